@@ -1,0 +1,25 @@
+"""Self-adaptive evolutionary optimisers in JAX: thousands of runs in one call."""
+
+from jaxevo import algorithms, ops, problems, random
+from jaxevo.algorithms import GA, SelfAdaptiveSBX
+from jaxevo.engine import History, Optimizer, Result, Status, host, maximize, minimize
+from jaxevo.spaces import Box
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GA",
+    "Box",
+    "History",
+    "Optimizer",
+    "Result",
+    "SelfAdaptiveSBX",
+    "Status",
+    "algorithms",
+    "host",
+    "maximize",
+    "minimize",
+    "ops",
+    "problems",
+    "random",
+]

@@ -1,0 +1,24 @@
+"""How one float orders feasible and infeasible points, so that algorithms need only compare.
+
+Infeasible points take the top sixteenth of the positive floats, in order of violation. Those
+lie above 2.5e33 in float32 and 2.6e269 in float64, and the violation loses its last four bits.
+"""
+
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+
+def infeasible_floor(dtype: DTypeLike) -> float:
+    """The least cost of an infeasible point."""
+    exponents = np.finfo(np.dtype(dtype)).maxexp
+    return 2.0 ** (exponents - 1 - exponents // 8)
+
+
+def infeasible_cost(violation: Array) -> Array:
+    """The cost of a positive violation. Positive floats are ordered as their bits are."""
+    dtype = violation.dtype
+    as_int = np.dtype(f"int{8 * dtype.itemsize}")
+    floor = np.array(infeasible_floor(dtype), dtype).view(as_int)
+    bits = lax.bitcast_convert_type(violation, as_int)
+    return lax.bitcast_convert_type(floor + (bits >> 4), dtype)

@@ -1,0 +1,118 @@
+"""Immutable, checked settings that are pytrees: sizes are static and rates are traced."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+from jaxevo import _checks
+from jaxevo._function import Function
+
+Check = Callable[[str, Any], Any]
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def setting(default: Any, check: Check, *, traced: bool, optional: bool = False) -> Any:
+    """A field that passes through `check(name, value)`. None is allowed if it is the default."""
+    metadata = {"check": check, "traced": traced, "optional": optional or default is None}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def rate(default: float | None, low: float = 0.0, high: float = 1.0) -> Any:
+    """A traced number."""
+    return setting(default, functools.partial(_checks.real, low=low, high=high), traced=True)
+
+
+def size(default: int | None, low: int, high: int = 10_000_000) -> Any:
+    """A static whole number."""
+    return setting(default, functools.partial(_checks.whole, low=low, high=high), traced=False)
+
+
+def choice(*options: str) -> Any:
+    """A static word; the first option is the default."""
+    return setting(options[0], functools.partial(_checks.one_of, options=options), traced=False)
+
+
+def operator(default: Callable[..., Any] | None, *, optional: bool = False) -> Any:
+    """A function. Floats bound to it with `functools.partial` are traced."""
+    return setting(default, as_operator, traced=True, optional=optional)
+
+
+def as_operator(name: str, value: Any) -> Function:
+    """Check an operator and the keywords bound to it."""
+    if not callable(value):
+        raise TypeError(f"{name}={value!r} must be a function, such as one from jaxevo.ops.")
+    if isinstance(value, functools.partial) and hasattr(value.func, "check_keywords"):
+        value = functools.partial(
+            value.func, *value.args, **value.func.check_keywords(value.keywords)
+        )
+    return Function.of(value, trace_floats=True)
+
+
+def keywords(**checks: Check) -> Callable[[F], F]:
+    """Check an operator's keywords, both when it is called and when an algorithm takes it."""
+
+    def decorate(function: F) -> F:
+        parameters = inspect.signature(function).parameters
+
+        def check_keywords(given: dict[str, Any]) -> dict[str, Any]:
+            checked = {}
+            for name, value in given.items():
+                _checks.one_of(f"{function.__name__}'s argument", name, parameters)
+                skip = name not in checks or (value is None and parameters[name].default is None)
+                checked[name] = value if skip else checks[name](name, value)
+            return checked
+
+        @functools.wraps(function)
+        def checked_function(*args: Any, **given: Any) -> Any:
+            return function(*args, **check_keywords(given))
+
+        checked_function.check_keywords = check_keywords  # type: ignore[attr-defined]
+        return checked_function  # type: ignore[return-value]
+
+    return decorate
+
+
+probability: Check = functools.partial(_checks.real, low=0.0, high=1.0)
+non_negative: Check = functools.partial(_checks.real, low=0.0, high=math.inf)
+positive_whole: Check = functools.partial(_checks.whole, low=1)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+class Settings:
+    """Makes each subclass a frozen, keyword-only dataclass and a pytree.
+
+    Fields declared without the helpers above are static and unchecked.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        traced = [field.name for field in fields if field.metadata.get("traced")]
+        static = [field.name for field in fields if field.name not in traced]
+
+        def flatten(self: Settings) -> tuple[list[Any], tuple[Any, ...]]:
+            return [vars(self)[name] for name in traced], tuple(vars(self)[n] for n in static)
+
+        def unflatten(sizes: tuple[Any, ...], rates: Any) -> Settings:
+            # JAX rebuilds pytrees around placeholders, which must not meet the checks.
+            self = object.__new__(cls)
+            vars(self).update(zip([*static, *traced], [*sizes, *rates], strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if "check" in field.metadata and not (value is None and field.metadata["optional"]):
+                value = field.metadata["check"](field.name, value)
+            vars(self)[field.name] = value
+        self._check()
+
+    def _check(self) -> None:
+        """Check what involves more than one field."""

@@ -1,0 +1,62 @@
+"""Steps that generational algorithms share, and checks on what users' operators return."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import random
+from jaxevo._xla import once, take
+
+
+class Population(NamedTuple):
+    """Genomes and their costs."""
+
+    x: Array
+    cost: Array
+
+
+def checked(name: str, result: Any, like: Array) -> Array:
+    """What the operator `name` returned, which must be shaped like `like`."""
+    if getattr(result, "shape", None) != like.shape:
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ValueError(f"{name} returned {found}; it must return shape {like.shape}.")
+    return result.astype(like.dtype)
+
+
+def cross(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> tuple[Array, Array]:
+    """The two children of each pair."""
+    children = crossover(key, a, b, genes)
+    if not isinstance(children, tuple | list) or len(children) != 2:
+        raise ValueError(f"crossover={crossover!r} must return a pair of children, (c, d).")
+    c, d = (checked(f"crossover={crossover!r}", child, a) for child in children)
+    return c, d
+
+
+def mutate(mutation: Any, key: Array, x: Array, genes: Any, rate: Any) -> Array:
+    """`x` mutated at `rate` per gene, by default 1/n."""
+    rate = 1 / genes.size if rate is None else rate
+    return checked(f"mutation={mutation!r}", mutation(key, x, genes, rate), x)
+
+
+def couples(selection: Any, key: Array, cost: Array, count: int) -> Array:
+    """The indices of `count` couples, of shape (2, `count`), the better parent first."""
+    chosen = selection(key, cost, 2 * count)
+    chosen = checked(f"selection={selection!r}", chosen, np.empty(2 * count, np.int32))  # type: ignore[arg-type]
+    a, b = jnp.clip(chosen, 0, len(cost) - 1).reshape(count, 2).T
+    swap = take(cost, b) < take(cost, a)
+    return once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
+
+
+def brood(crossover: Any, key: Array, parents: Array, genes: Any, rate: Any) -> Array:
+    """Children of `parents`, shaped (2, couples, n): crossed at `rate`, otherwise copies."""
+    coin_key, cross_key = random.split(key)
+    crossed = random.uniform(coin_key, (parents.shape[1], 1), np.float32) < jnp.float32(rate)
+    c, d = cross(crossover, cross_key, parents[0], parents[1], genes)
+    return jnp.concatenate([jnp.where(crossed, c, parents[0]), jnp.where(crossed, d, parents[1])])
+
+
+def everyone(x: Array) -> Array:
+    """The mask that asks for every row of `x`."""
+    return jnp.ones(len(x), bool)

@@ -1,0 +1,58 @@
+"""The protocol between an algorithm and the engine."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxevo._settings import Settings, choice, operator, rate, size
+from jaxevo.spaces import Reals, Space
+
+__all__ = ["Algorithm", "Batch", "choice", "operator", "rate", "size"]
+
+
+class Batch(NamedTuple):
+    """Evaluated genomes, as the engine hands them to an algorithm."""
+
+    x: Array  # the genomes as they were evaluated, inside the space
+    cost: Array  # lower is better; never NaN; +inf for bad values and where `mask` is off
+    mask: Array  # the slots that were asked for and fitted in the budget
+
+
+class Algorithm(Settings, abc.ABC):
+    """An algorithm proposes genomes and absorbs their costs, and does nothing else.
+
+    The engine draws and evaluates the first population, then alternates `ask` and `tell`. It
+    counts, tracks the best and keeps points inside the space. A subclass is a frozen dataclass:
+    declare its settings with `size`, `rate`, `choice` and `operator`. Its state is any pytree
+    whose shapes and dtypes never change. docs/extending.md has an example.
+    """
+
+    #: Whether `ask` often masks slots off. The engine then skips them in blocks.
+    sparse: ClassVar[bool] = False
+
+    def search_space(self, space: Space) -> Space:
+        """The space to search in place of the user's; an error if this algorithm cannot."""
+        if not isinstance(space.genes, Reals):
+            raise TypeError(f"{type(self).__name__} needs a Box, not {space!r}; use GA or MCPC.")
+        return space
+
+    def first_size(self, genes: Any) -> int:
+        """How many genomes the first population has: by default the `population` setting."""
+        return self.population  # type: ignore[attr-defined]
+
+    @abc.abstractmethod
+    def init(self, key: Array, genes: Any, batch: Batch) -> Any:
+        """The state, from the first population."""
+
+    @abc.abstractmethod
+    def ask(self, key: Array, genes: Any, state: Any) -> tuple[Array, Array, Any]:
+        """A fixed number of genomes, a mask of those to evaluate, and the state."""
+
+    @abc.abstractmethod
+    def tell(self, key: Array, genes: Any, state: Any, batch: Batch) -> Any:
+        """The state after the last `ask` was answered with `batch`."""
+
+    def diagnostics(self, state: Any) -> dict[str, Array]:
+        """Quantities for the history. This runs once per history point, not once per step."""
+        return {}

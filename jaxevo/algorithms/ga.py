@@ -1,0 +1,60 @@
+"""The generational genetic algorithm."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxevo import ops, random
+from jaxevo._xla import once, take
+from jaxevo.algorithms._breeding import Population, brood, couples, everyone, mutate
+from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+
+
+class GA(Algorithm):
+    """A generational genetic algorithm, composed from operators.
+
+    Each generation selects couples, crosses and mutates them into `population` children, and
+    puts the best `elites` parents in place of the worst children.
+
+    Args:
+        population: Individuals, and evaluations per generation.
+        selection, crossover, mutation: Functions from `jaxevo.ops`, or your own.
+        crossover_rate: The chance that a couple is crossed and not copied.
+        mutation_rate: The chance that a gene mutates; 1/n by default.
+        elites: How many parents survive.
+
+    >>> from functools import partial
+    >>> GA(population=40, crossover=partial(ops.sbx, eta=5.0)).crossover
+    sbx(eta=5.0)
+    """
+
+    population: int = size(100, 2)
+    selection: Callable[..., Any] = operator(ops.tournament)
+    crossover: Callable[..., Any] = operator(ops.sbx)
+    mutation: Callable[..., Any] = operator(ops.polynomial_mutation)
+    crossover_rate: float = rate(0.9)
+    mutation_rate: float | None = rate(None)
+    elites: int = size(1, 0)
+
+    def _check(self) -> None:
+        if self.elites >= self.population:
+            raise ValueError(
+                f"elites={self.elites} leaves no room for children; "
+                f"use fewer than population={self.population}."
+            )
+
+    def init(self, key: Array, genes: Any, batch: Batch) -> Population:
+        return Population(batch.x, batch.cost)
+
+    def ask(self, key: Array, genes: Any, state: Population) -> tuple[Array, Array, Population]:
+        select_key, cross_key, mutate_key = random.split(key, 3)
+        chosen = couples(self.selection, select_key, state.cost, (self.population + 1) // 2)
+        parents = once(take(state.x, chosen))
+        children = brood(self.crossover, cross_key, parents, genes, self.crossover_rate)
+        children = once(children)[: self.population]
+        children = mutate(self.mutation, mutate_key, children, genes, self.mutation_rate)
+        return children, everyone(children), state
+
+    def tell(self, key: Array, genes: Any, state: Population, batch: Batch) -> Population:
+        return Population(*ops.elitism(*state, batch.x, batch.cost, elites=self.elites))

@@ -1,0 +1,102 @@
+"""Calling a JAX objective."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo._xla import once, put, take
+from jaxevo.engine.host import Host, traced_values
+from jaxevo.engine.task import Task
+from jaxevo.engine.values import Values, check_shape, total_violation
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_USE_HOST = "If it is ordinary Python or NumPy code, pass je.host({name}) instead."
+
+
+class Problem(NamedTuple):
+    """The parts of a task that decide a point's values, and so key their trace."""
+
+    space: Any
+    objective: Any
+    constraints: Any
+    args: tuple[Any, ...]
+
+
+def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Array:
+    try:
+        value = function(x, *args)
+    except Exception as error:
+        advice = _USE_HOST.format(name=name)
+        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+            raise TypeError(
+                f"JAX cannot trace {name}={function!r}: it needs concrete values. {advice}"
+            ) from error
+        error.add_note(f"Raised while JAX traced {name}={function!r}. {advice}")
+        raise
+    try:
+        value = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} returned {value!r}; it must return numbers.") from None
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} returned {value.dtype} values; it must return real numbers.")
+    return value
+
+
+@jax.jit  # so that the user's code is traced once, however many programs hold it
+def _point_values(problem: Problem, genome: Array) -> Values:
+    x, dtype = problem.space.decode(genome), problem.space.dtype
+    fun = _call("fun", problem.objective, x, problem.args).astype(dtype)
+    if problem.constraints is None:
+        return Values(fun, None)
+    excess = _call("constraints", problem.constraints, x, problem.args)
+    return Values(fun, total_violation(excess, dtype))
+
+
+def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array) -> Values:
+    """The values of all rows. Only a host objective leaves out the masked ones."""
+    problem = Problem(task.space, task.objective, task.constraints, task.args + run_args)
+    if any(f is not None and isinstance(f.unwrap(), Host) for f in problem[1:3]):
+        return traced_values(*problem, genomes, mask)
+    values = jax.vmap(_point_values, (None, 0))(problem, genomes)
+    return once(values._replace(fun=check_shape(task.algorithm, values.fun)))
+
+
+def evaluate(
+    task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array
+) -> tuple[Values, Array]:
+    """The values of at least the rows in `mask`, and how many rows were computed."""
+    slots = len(genomes)
+    if not task.algorithm.sparse:
+        return values_of(task, run_args, genomes, mask), jnp.int32(slots)
+
+    # Pack the wanted rows to the front and evaluate only the blocks that hold any.
+    block = max(math.ceil(slots / 8), min(slots // 4, 4), 1)
+    room = block * math.ceil(slots / block)
+    place = once(jnp.where(mask, jnp.cumsum(mask, dtype=np.int32) - 1, room))
+    rows = put(jnp.zeros(room + 1, np.int32), place, lax.iota(np.int32, slots))
+    wanted = jnp.sum(mask, dtype=np.int32)
+
+    def block_values(start: Array) -> Values:
+        chosen = once(take(genomes, lax.dynamic_slice_in_dim(rows, start, block)))
+        return values_of(task, run_args, chosen, start + lax.iota(np.int32, block) < wanted)
+
+    def next_block(carry: tuple[Values, Array]) -> tuple[Values, Array]:
+        packed, start = carry
+        write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0)  # noqa: E731
+        return jax.tree.map(write, packed, block_values(start)), start + block
+
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((room + 1, *leaf.shape[1:]), leaf.dtype),
+        jax.eval_shape(block_values, wanted),
+    )
+    packed, computed = lax.while_loop(lambda c: c[1] < wanted, next_block, (empty, jnp.int32(0)))
+    return once(jax.tree.map(lambda leaf: take(leaf, place), packed)), computed

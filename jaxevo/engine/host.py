@@ -1,0 +1,130 @@
+"""Objectives that run as ordinary Python."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxevo.engine.values import Values, total_violation
+
+
+@dataclasses.dataclass(frozen=True)
+class Host:
+    """A function marked by `host`. Calling it calls the function."""
+
+    fun: Callable[..., Any]
+    executor: Executor | None
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def host(fun: Callable[..., Any], *, executor: Executor | None = None) -> Host:
+    """Mark an objective, or constraints, that JAX cannot trace.
+
+    `fun` gets one point at a time as NumPy arrays, and only points that count. An exception
+    that it raises ends the search and reaches the caller as itself. Calls come one by one from
+    the calling thread, or side by side through a `concurrent.futures` `executor`.
+
+    >>> import math, jaxevo as je
+    >>> result = je.minimize(host(math.cosh), je.Box(-1.0, 2.0), key=0, max_evals=2000)
+    >>> round(float(result.fun), 3)
+    1.0
+    """
+    if not callable(fun):
+        raise TypeError(f"fun={fun!r} must be a function of one point.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor={executor!r} must be a concurrent.futures executor, "
+            "such as ThreadPoolExecutor(4)."
+        )
+    return Host(fun.fun if isinstance(fun, Host) else fun, executor)
+
+
+def as_numbers(name: str, values: Any) -> np.ndarray:
+    """What `name` gave for several points, as an array of real numbers."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} gave values of differing shapes; give one shape.") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} gave {array.flat[0]!r} among its values; give real numbers.")
+    return array
+
+
+def as_values(name: str, fun: Any, excess: Any, dtype: np.dtype) -> Values:
+    """The objective's and the constraints' answers for several points, in `dtype`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        fun = as_numbers(name, fun).astype(dtype)
+        if excess is None:
+            return Values(fun, None)
+        rows = as_numbers("constraints", excess)
+        return Values(fun, np.array([total_violation(row, dtype, np) for row in rows]))
+
+
+def _call_both(fun: Any, constraints: Any, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """At module level so that a process pool can pickle it. Each gets a point of its own."""
+    excess = None if constraints is None else constraints(jax.tree.map(np.copy, x), *args)
+    return fun(x, *args), excess
+
+
+def call_on_host(
+    fun: Any, constraints: Any, points: Any, args: Sequence[tuple[Any, ...]], dtype: np.dtype
+) -> Values:
+    """The values of `points`, whose leaves have one row for each item of `args`."""
+    pair = (fun, constraints)
+    executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
+    fun, constraints = (f.fun if isinstance(f, Host) else f for f in pair)
+    leaves, tree = jax.tree.flatten(points)
+    calls = [
+        (fun, constraints, tree.unflatten([leaf[row].copy() for leaf in leaves]), each)
+        for row, each in enumerate(args)
+    ]
+    if executor is None:
+        answers = [_call_both(*call) for call in calls]
+    else:
+        futures = [executor.submit(_call_both, *call) for call in calls]
+        try:
+            answers = [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+    values, excess = zip(*answers, strict=True)
+    return as_values("fun", values, None if constraints is None else excess, dtype)
+
+
+def spread_out(values: Values, mask: np.ndarray) -> Values:
+    """`values`, which answer the slots in `mask`, with zeros in the other slots."""
+
+    def fill(part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(mask.shape + part.shape[1:], part.dtype)
+        whole[mask] = part
+        return whole
+
+    return jax.tree.map(fill, values)
+
+
+def traced_values(
+    space: Any, fun: Any, constraints: Any, args: tuple[Any, ...], genomes: Array, mask: Array
+) -> Values:
+    """Call back to the host from a search that is itself under `jit` or `vmap`."""
+    dtype = space.dtype
+    slots = jax.ShapeDtypeStruct(mask.shape, dtype)
+    shapes = Values(slots, None if constraints is None else slots)
+
+    def callback(*operands: Any) -> Values:
+        fun, constraints, points, args, mask = jax.tree.map(np.asarray, operands)
+        if not mask.any():
+            return jax.tree.map(lambda _: np.zeros(mask.shape, dtype), shapes)
+        wanted = jax.tree.map(lambda leaf: leaf[mask], points)
+        pair = fun.unwrap(), constraints and constraints.unwrap()
+        values = call_on_host(*pair, wanted, [args] * mask.sum(), dtype)
+        return spread_out(values._replace(fun=values.fun.reshape(mask.sum())), mask)
+
+    points = jax.vmap(space.decode)(genomes)
+    operands = fun, constraints, points, args, mask
+    return jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")

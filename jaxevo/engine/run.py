@@ -1,0 +1,168 @@
+"""The life of one run, as pure functions: begin, propose, absorb, record, report."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import random
+from jaxevo._order import argmin
+from jaxevo._xla import once, put_row, take
+from jaxevo.algorithms import Batch
+from jaxevo.engine.result import History, Result, Status
+from jaxevo.engine.task import Task
+from jaxevo.engine.values import Values, cost_of
+
+PATIENCE = 10_000  # steps in a row that ask for nothing before a run counts as stalled
+
+
+class Best(NamedTuple):
+    genome: Array
+    cost: Array
+    values: Values
+
+
+class Run(NamedTuple):
+    """Everything that changes from step to step."""
+
+    key: Array  # the two words of fold_in(key, run)
+    step: Array
+    state: Any  # the algorithm's
+    best: Best
+    evals: Array
+    padding: Array
+    idle: Array
+
+
+class Record(NamedTuple):
+    """A run and what is written about it now and then."""
+
+    number: Array
+    run: Run
+    history: History
+    written: Array  # history points so far
+
+
+def _keys(run_key: Any, step: Any) -> Array:
+    """The keys to propose and to absorb with. Step 0 is the first population."""
+    return random.fold_in(run_key, 2 * jnp.uint32(step) + lax.iota(np.uint32, 2))
+
+
+def first_genomes(task: Task, number: Array) -> Array:
+    """The first population: `x0`, then random genomes."""
+    genes = task.space.genes
+    genomes = genes.sample(_keys(random.fold_in(task.key, number), 0)[0], task.first_size)
+    if task.x0 is not None:
+        genomes = jnp.concatenate([task.x0, genomes[len(task.x0) :]])
+    return once(genes.repair(genomes))
+
+
+def _batch(task: Task, genomes: Array, mask: Array, values: Values) -> tuple[Batch, Best]:
+    cost = once(cost_of(values, mask, task.maximize))
+    row = argmin(cost)
+    best = jax.tree.map(lambda leaf: take(leaf, row), Best(genomes, cost, values))
+    return Batch(genomes, cost, mask), best
+
+
+def begin(task: Task, number: Array, genomes: Array, values: Values) -> Record:
+    """A run whose first population has been evaluated."""
+    key, zero = random.key_words(random.fold_in(task.key, number)), jnp.int32(0)
+    batch, best = _batch(task, genomes, jnp.ones(len(genomes), bool), values)
+    state = task.algorithm.init(_keys(key, 0)[1], task.space.genes, batch)
+    run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((len(task.marks), *leaf.shape), leaf.dtype),
+        jax.eval_shape(_snapshot, task, run),
+    )
+    return Record(number, run, empty, zero)
+
+
+def is_running(task: Task, run: Run) -> Array:
+    return (run.evals < task.max_evals) & (run.best.cost > task.target) & (run.idle < PATIENCE)
+
+
+def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
+    """The next genomes, all inside the space, and the mask of those to evaluate."""
+    genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
+    left = task.max_evals - run.evals
+    if len(mask) > 1:  # a running run can always afford one
+        trimmed = lambda: mask & (jnp.cumsum(mask, dtype=np.int32) <= left)  # noqa: E731
+        mask = lax.cond(left < len(mask), trimmed, lambda: mask)
+    return once(genes.repair(genomes)), mask, run._replace(state=state)
+
+
+def absorb(
+    task: Task, genes: Any, run: Run, genomes: Array, mask: Array, values: Values, computed: Array
+) -> Run:
+    """The run after a proposal was answered, at the price of `computed` evaluations."""
+    batch, best = _batch(task, genomes, mask, values)
+    state = task.algorithm.tell(_keys(run.key, run.step)[1], genes, run.state, batch)
+    improved = best.cost < run.best.cost
+    used = jnp.sum(mask, dtype=np.int32)
+    return Run(
+        key=run.key,
+        step=run.step + 1,
+        state=state,
+        best=jax.tree.map(lambda new, old: jnp.where(improved, new, old), best, run.best),
+        evals=run.evals + used,
+        padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
+        idle=jnp.where(used > 0, 0, run.idle + 1),
+    )
+
+
+def _snapshot(task: Task, run: Run) -> History:
+    diagnostics = jax.tree.map(jnp.asarray, task.algorithm.diagnostics(run.state))
+    return History(run.evals, run.best.values.fun, diagnostics)
+
+
+def next_mark(task: Task, written: Array) -> Array:
+    """The count at which history point `written` is due."""
+    return take(jnp.append(task.marks, np.int32(2**31 - 1)), written)
+
+
+def write_history(task: Task, record: Record) -> Record:
+    """Write the points that are due; for a run that has ended, all the rest."""
+    if len(task.marks) == 0:
+        return record
+    run = record.run
+    snapshot = _snapshot(task, run)
+    reached = jnp.where(is_running(task, run), run.evals, task.max_evals)
+
+    def write(carry: tuple[History, Array]) -> tuple[History, Array]:
+        history, at = carry
+        return jax.tree.map(lambda rows, row: put_row(rows, at, row), history, snapshot), at + 1
+
+    history, written = lax.while_loop(
+        lambda carry: next_mark(task, carry[1]) <= reached, write, (record.history, record.written)
+    )
+    return record._replace(history=history, written=written)
+
+
+def report(task: Task, record: Record) -> Result:
+    """The run as the user sees it."""
+    run, best = record.run, record.run.best
+    violation = jnp.zeros_like(best.cost) if best.values.violation is None else best.values.violation
+    outcomes = {
+        Status.RUNNING: is_running(task, run),
+        Status.NO_FINITE_VALUE: best.cost == jnp.inf,
+        Status.INFEASIBLE: violation > 0,
+        Status.TARGET_REACHED: best.cost <= task.target,
+        Status.BUDGET_SPENT: run.evals >= task.max_evals,
+    }
+    status = jnp.int32(Status.STALLED)
+    for code, applies in reversed(outcomes.items()):
+        status = jnp.where(applies, np.int32(code), status)
+    return Result(
+        x=task.space.decode(best.genome),
+        fun=best.values.fun,
+        violation=violation,
+        evals=run.evals,
+        padding=run.padding,
+        status=status,
+        run=record.number,
+        history=record.history,
+        algorithm=type(task.algorithm).__name__,
+        maximized=task.maximize,
+    )

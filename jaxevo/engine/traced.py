@@ -1,0 +1,54 @@
+"""`minimize` inside the user's own `jit`, `vmap` or `scan`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxevo._xla import closed
+from jaxevo.engine import loop
+from jaxevo.engine.result import Result
+from jaxevo.engine.task import Task
+
+
+def under_a_transformation() -> bool:
+    """Whether a JAX transformation is tracing the caller, even with no traced argument."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain
+
+
+def _one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, for which `vmap` is a loop. Each item then gets the bits of a lone call."""
+    call, flat, _ = closed(function, *args)
+    return jax.custom_batching.sequential_vmap(call)(flat)
+
+
+def _without_gradient(function: Callable[..., Any], *args: Any) -> Any:
+    call, flat, _ = closed(function, *args)
+    guarded = jax.custom_jvp(call)
+
+    @guarded.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(
+            "minimize and maximize have no gradient. To treat the result as a constant, "
+            "pass their inputs through jax.lax.stop_gradient."
+        )
+
+    return guarded(flat)
+
+
+@jax.jit
+def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs) -> Result:
+    """All runs in one program: one after another on CPU, side by side on an accelerator."""
+
+    def in_turn(task: Task, *per_run: Any) -> Result:
+        return lax.map(lambda each: loop.solve(task, *each, batched=False), per_run)
+
+    side_by_side = jax.vmap(functools.partial(loop.solve, batched=True), (None, 0, 0))
+    on_cpu = functools.partial(_one_at_a_time, in_turn)
+    solve = functools.partial(lax.platform_dependent, cpu=on_cpu, default=side_by_side)
+    return _without_gradient(solve, task, numbers, run_args)

@@ -1,0 +1,89 @@
+"""Mutation of real genes."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
+
+from jaxevo import random
+from jaxevo._settings import keywords, non_negative, probability
+from jaxevo.ops._common import floats, inside, like, reals
+
+
+def per_gene(rate: Any, genes: int) -> Any:
+    """The mutation rate, by default one gene per genome."""
+    return 1 / genes if rate is None else probability("rate", rate)
+
+
+def _moved(x: Array, steps: Array, scale: Any, space: Any, width: Any, user: str) -> Array:
+    """`x` moved by `steps`, in units of `scale` times each variable's range, and clipped."""
+    width = reals(space, user).width if width is None else width
+    return inside(x + steps * like(scale * width, x), space, user)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _polynomial_steps(eta: Array, words: Array, rate: Any, shape: tuple[int, ...]) -> Array:
+    def step(words: Array) -> Array:
+        u = random.to_unit(words[0], eta.dtype)
+        size = 1 - jnp.exp(jnp.log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
+        return jnp.where(u < 0.5, -size, size)
+
+    return random.rare(words, rate, shape, step)
+
+
+@_polynomial_steps.defjvp
+def _polynomial_steps_jvp(shape: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    # `rare` loops a varying number of times, which reverse mode cannot follow. The
+    # derivative in eta can be read off the step itself.
+    steps = _polynomial_steps(*primals, shape)
+    power = 1 - jnp.abs(steps)
+    return steps, jnp.sign(steps) * xlogy(power, power) / (primals[0] + 1) * tangents[0]
+
+
+@keywords(eta=non_negative, width=non_negative)
+def polynomial_mutation(
+    key: random.Key,
+    x: ArrayLike,
+    space: Any,
+    rate: float | None = None,
+    *,
+    eta: float = 20.0,
+    width: float | None = None,
+) -> Array:
+    """Polynomial mutation (Deb and Goyal, 1996).
+
+    Each gene moves, with probability `rate` (by default 1/n), by delta times `width`, and is
+    clipped to `space`. delta has the density (eta + 1) (1 - |delta|)^eta / 2 on [-1, 1].
+    `width` defaults to the variable's range, or its starting range if it is unbounded.
+
+    >>> from jaxevo import Box
+    >>> y = polynomial_mutation(0, jnp.zeros(4), Box(-1, 1, shape=4), rate=1.0)
+    >>> bool(jnp.all((y != 0) & (abs(y) <= 1)))
+    True
+    """
+    x = floats(x)
+    words, rate = random.key_words(key), per_gene(rate, x.shape[-1])
+    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape)
+    return _moved(x, steps, 1.0, space, width, "polynomial_mutation")
+
+
+@keywords(sigma=non_negative)
+def gaussian_mutation(
+    key: random.Key, x: ArrayLike, space: Any, rate: float | None = None, *, sigma: float = 0.1
+) -> Array:
+    """Add normal noise, of `sigma` times the range, to each gene with probability `rate`.
+
+    `rate` is 1/n by default, and the result is clipped to `space`.
+
+    >>> from jaxevo import Box
+    >>> gaussian_mutation(0, jnp.zeros(3), Box(-1, 1, shape=3), rate=0.0).tolist()
+    [0.0, 0.0, 0.0]
+    """
+    x = floats(x)
+    rate = per_gene(rate, x.shape[-1])
+    steps = random.rare(key, rate, x.shape, lambda words: random.to_normal(words[0], x.dtype))
+    return _moved(x, steps, sigma, space, None, "gaussian_mutation")

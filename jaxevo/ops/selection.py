@@ -1,0 +1,42 @@
+"""Choosing parents."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxevo import _checks, random
+from jaxevo._order import ranks
+from jaxevo._settings import keywords, positive_whole
+from jaxevo._xla import once, take
+from jaxevo.ops._common import not_nan
+
+
+def entrants(key: random.Key, population: int, count: int, size: int, replace: bool) -> Array:
+    """Who plays in each of `count` tournaments, as indices of shape (`size`, `count`)."""
+    if replace:
+        return random.integers(key, (size, count), population)
+    words = random.bits(key, (math.ceil(size * count / population), population))
+    shuffles = jnp.concatenate([ranks(row) for row in words])
+    return once(shuffles[: size * count].reshape(count, size).T)
+
+
+@keywords(size=positive_whole, replace=_checks.flag)
+def tournament(
+    key: random.Key, cost: ArrayLike, count: int, *, size: int = 2, replace: bool = True
+) -> Array:
+    """The winners of `count` tournaments, each among `size` random individuals.
+
+    The lowest cost wins, NaN loses, and the first entrant wins a tie. Without replacement the
+    entrants come from successive shuffles, so everyone plays equally often.
+
+    >>> winners = tournament(0, jnp.array([3.0, 1.0, 2.0, 4.0]), 4, replace=False)
+    >>> int((winners == 1).sum()), int((winners == 3).sum())
+    (2, 0)
+    """
+    cost = not_nan(cost)
+    winners, *rivals = entrants(key, len(cost), count, size, replace)
+    for rival in rivals:
+        winners = jnp.where(take(cost, rival) < take(cost, winners), rival, winners)
+    return once(winners)

@@ -1,0 +1,125 @@
+"""Simulated binary crossover (SBX) and the adaptation of its distribution index."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxevo import _checks, random
+from jaxevo._settings import keywords, non_negative
+from jaxevo._xla import once
+from jaxevo.ops._common import floats, inside, like, parents, reals
+
+MAX_ETA = 50.0
+
+
+class Draw(NamedTuple):
+    """The random numbers of one crossover per pair."""
+
+    u: Array  # one per pair, or one per variable
+    crossed: Array  # the variables that take part
+    swapped: Array  # those that the two children exchange
+
+
+def draw(key: random.Key, a: Array, mode: str, swap: bool = False) -> Draw:
+    """The random numbers to cross parents shaped like `a`: one word per variable at most."""
+    words = random.bits(key, (*a.shape[:-1], 1) if mode == "line" else a.shape)
+    own_u = mode in ("per_variable", "bounded")
+    u = random.to_unit(words if own_u else words[..., :1], a.dtype)
+    crossed = random.to_coin(words, 0) | (mode == "line")
+    return Draw(u, crossed, random.to_coin(words, 1) & (own_u or swap))
+
+
+def log_spread(u: Array) -> Array:
+    """(eta + 1) log(beta): the logarithm of 2u up to a half, of 1 / (2 - 2u) above it."""
+    return jnp.where(u <= 0.5, 1, -1).astype(u.dtype) * jnp.log(2 * jnp.minimum(u, 1 - u))
+
+
+def spread(u: Array, eta: ArrayLike) -> Array:
+    """beta, the children's distance over the parents'. exp and log are cheaper than a power."""
+    return jnp.exp(log_spread(u) * (1 / (eta + 1.0)))
+
+
+def reach(numbers: Draw, beta: Array, a: Array, b: Array) -> Array:
+    """How far the child of `a` lies from `a`."""
+    beta = jnp.where(numbers.swapped, -beta, beta)
+    return jnp.where(numbers.crossed, (beta - 1) * (a / 2 - b / 2), 0)
+
+
+def _bounded_spread(u: Array, eta: ArrayLike, room: Array, gap: Array) -> Array:
+    """beta from the density cut off where the child would cross a bound `room` away."""
+    limited = jnp.isfinite(room) & (gap > 0)
+    ratio = jnp.where(limited, gap, 1) / jnp.where(limited, gap + 2 * jnp.maximum(room, 0), 1)
+    beyond = jnp.exp(jnp.log(jnp.maximum(ratio, 1e-30)) * (eta + 1.0)) / 2
+    return spread(u * (1 - jnp.where(limited, beyond, 0)), eta)
+
+
+@keywords(
+    eta=non_negative,
+    mode=functools.partial(_checks.one_of, options=("per_variable", "masked", "line", "bounded")),
+)
+def sbx(
+    key: random.Key,
+    a: ArrayLike,
+    b: ArrayLike,
+    space: Any = None,
+    *,
+    eta: float = 15.0,
+    mode: str = "per_variable",
+) -> tuple[Array, Array]:
+    """Simulated binary crossover (Deb and Agrawal, 1995).
+
+    The children are (a + b) / 2 +- beta (a - b) / 2, clipped to `space`. beta has the density
+    (eta + 1) beta^eta / 2 up to 1 and (eta + 1) / (2 beta^(eta + 2)) above, so a larger `eta`
+    keeps children nearer their parents. `mode` is one of:
+
+    - "line": one beta for all variables.
+    - "masked": one beta, on a random half of the variables.
+    - "per_variable": a random half, each with its own beta and a coin for which child gets it.
+    - "bounded": as "per_variable", with the density cut off at the bounds instead of clipping.
+
+    >>> c, d = sbx(0, jnp.zeros(4), jnp.ones(4))
+    >>> bool(jnp.allclose(c + d, 1.0))
+    True
+    """
+    a, b = parents(a, b)
+    numbers = draw(key, a, mode)
+    if mode == "bounded":
+        genes = reals(space, "sbx(mode='bounded')")
+        low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+        down = _bounded_spread(numbers.u, eta, low - like(genes.lower, a), high - low)
+        up = _bounded_spread(numbers.u, eta, like(genes.upper, a) - high, high - low)
+        down, up = once((down, up))
+        first_is_lower = (a < b) != numbers.swapped
+        c = a + reach(numbers, jnp.where(first_is_lower, down, up), a, b)
+        d = b + reach(numbers, jnp.where(first_is_lower, up, down), b, a)
+    else:
+        beta = spread(numbers.u, eta)
+        step = once(reach(numbers, beta if beta.shape == a.shape else once(beta), a, b))
+        c, d = a + step, b - step
+    return inside(c, space, "sbx"), inside(d, space, "sbx")
+
+
+@keywords(alpha=functools.partial(_checks.real, low=1.0))
+def adapt_eta(
+    eta: ArrayLike, u: ArrayLike, better: ArrayLike, worse: ArrayLike, *, alpha: float = 1.5
+) -> Array:
+    """The distribution index after a child was `better` or `worse` than both its parents.
+
+    Equations 9-12 of Deb, Karthik and Okabe (2007). With g = alpha for a better child and
+    1 / alpha for a worse one, the new index would have made, from the same `u`, the spread
+    1 + g (beta - 1) for a child outside its parents, and beta^g for one between them. It is
+    kept within 0 to 50. The printed form is 0/0 at beta = 1; this one is not.
+
+    >>> float(adapt_eta(2.0, 0.25, better=True, worse=False, alpha=1.5))
+    1.0
+    """
+    u, eta, better, worse = jnp.broadcast_arrays(floats(u), floats(eta), better, worse)
+    gain = jnp.where(better, like(alpha, u), 1 / like(alpha, u))
+    outside = u > 0.5
+    log_beta = jnp.where(outside, log_spread(u), 1)
+    stretched = log_beta / jnp.log1p(gain * jnp.expm1(log_beta / (eta + 1)))
+    adapted = jnp.clip(jnp.where(outside, stretched, (eta + 1) / gain) - 1, 0, MAX_ETA)
+    return jnp.where(better | worse, adapted, eta)

@@ -1,0 +1,45 @@
+"""Choosing who stays."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo import _checks
+from jaxevo._order import argmax, argmin
+from jaxevo._xla import put_row, take
+from jaxevo.ops._common import not_nan
+
+
+def elitism(
+    parents: ArrayLike,
+    parent_cost: ArrayLike,
+    children: ArrayLike,
+    child_cost: ArrayLike,
+    *,
+    elites: int = 1,
+) -> tuple[Array, Array]:
+    """The children and their costs, with the best `elites` parents in place of the worst.
+
+    >>> x, cost = elitism([10, 11, 12], [5.0, 1.0, 7.0], [20, 21, 22], [3.0, 4.0, 9.0])
+    >>> x.tolist(), cost.tolist()
+    ([20, 21, 11], [3.0, 4.0, 1.0])
+    """
+    parents, children = jnp.asarray(parents), jnp.asarray(children)
+    parent_cost, child_cost = not_nan(parent_cost), not_nan(child_cost)
+    elites = _checks.whole("elites", elites, 0, min(len(parents), len(children)))
+
+    def move_one(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, cost, unmoved, unreplaced = carry
+        best, worst = argmin(unmoved), argmax(unreplaced)
+        return (
+            put_row(x, worst, take(parents, best)),
+            put_row(cost, worst, take(parent_cost, best)),
+            put_row(unmoved, best, jnp.array(jnp.inf, cost.dtype)),
+            put_row(unreplaced, worst, jnp.array(-jnp.inf, cost.dtype)),
+        )
+
+    # The infinities mark who has had their turn, so real costs must stay short of them.
+    largest = jnp.finfo(child_cost.dtype).max
+    turns = (jnp.clip(cost, -largest, largest) for cost in (parent_cost, child_cost))
+    x, cost, _, _ = lax.fori_loop(0, elites, move_one, (children, child_cost, *turns))
+    return x, cost

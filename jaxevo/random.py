@@ -1,0 +1,193 @@
+"""The random stream: Threefry-2x32 with 20 rounds, in counter mode.
+
+Block i of a key is the cipher of the counter (0, i). `fold_in(key, i)` and `split(key)[i]` are
+that block, and `bits(key, shape)` is the exclusive or of each block's two words. These equal
+JAX's own partitionable Threefry functions, but depend on no JAX version or setting, and the
+unrolled rounds vectorise on CPU. docs/reproducibility.md gives the full definition.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxevo import _checks
+from jaxevo._order import ranks
+from jaxevo._xla import once, put
+
+__all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
+
+Key = Any  # an int, a typed Threefry key or a legacy uint32 key
+Shape = tuple[int, ...]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def key_words(key: Key) -> Any:
+    """The two 32-bit words of a key."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if "threefry2x32" not in str(jax.random.key_impl(key)):
+            raise TypeError(
+                f"key is of kind {jax.random.key_impl(key)}; pass an int or "
+                "jax.random.key(seed, impl='threefry2x32')."
+            )
+        key = jax.random.key_data(key)
+    is_array = isinstance(key, np.ndarray | jax.Array)
+    if is_array and key.shape == (2,) and key.dtype == np.uint32:
+        return key
+    if is_array and key.shape == () and key.dtype.kind in "iu":
+        if _checks.is_traced(key):
+            high = key >> 32 if key.dtype.itemsize == 8 else jnp.zeros_like(key)
+            return jnp.stack([high, key]).astype(np.uint32)
+        key = int(key)
+    if isinstance(key, bool) or not isinstance(key, int | np.integer):
+        shown = f"of shape {key.shape} and dtype {key.dtype}" if is_array else repr(key)
+        raise TypeError(
+            f"key {shown} must be an int or one JAX key; for several runs pass one key and runs=."
+        )
+    return np.array(divmod(_checks.whole("key", key, 0, 2**64 - 1), 2**32), np.uint32)
+
+
+@jax.jit
+def _threefry(words: Array, counter: Array) -> tuple[Array, Array]:
+    """The two words of each block (Salmon, Moraes, Dror and Shaw, SC 2011)."""
+    keys = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
+    x, y = jnp.broadcast_to(keys[0], counter.shape), counter + keys[1]
+    for group in range(5):
+        for turn in _ROTATIONS[group % 2]:
+            x = x + y
+            y = ((y << np.uint32(turn)) | (y >> np.uint32(32 - turn))) ^ x
+        x = x + keys[(group + 1) % 3]
+        y = y + (keys[(group + 2) % 3] + np.uint32(group + 1))
+    return x, y
+
+
+def _derive(key: Key, counter: Array) -> Array:
+    # XLA would give each of a block's two words its own loop; this way they share one.
+    shape = (*counter.shape, 2)
+    x, y = _threefry(key_words(key), jnp.broadcast_to(counter[..., None], shape))
+    blocks = jnp.where(lax.broadcasted_iota(np.int32, shape, counter.ndim) == 0, x, y)
+    return jax.random.wrap_key_data(once(blocks), impl="threefry2x32")
+
+
+def fold_in(key: Key, number: ArrayLike) -> Array:
+    """The key for one numbered use of `key`.
+
+    >>> from jaxevo import random
+    >>> bool(random.fold_in(0, 7) == jax.random.fold_in(jax.random.key(0), 7))
+    True
+    """
+    return _derive(key, jnp.asarray(number, np.uint32))
+
+
+def split(key: Key, count: int = 2) -> Array:
+    """`count` independent keys.
+
+    >>> split(0, 3).shape
+    (3,)
+    """
+    return _derive(key, lax.iota(np.uint32, count))
+
+
+def bits(key: Key, shape: Shape = (), *, start: ArrayLike = 0) -> Array:
+    """Uniform 32-bit words, from position `start` of the key's stream.
+
+    >>> int(bits(0))
+    4070199207
+    """
+    counter = lax.iota(np.uint32, math.prod(shape)) + jnp.asarray(start, np.uint32)
+    x, y = _threefry(key_words(key), counter)
+    return once(x ^ y).reshape(shape)
+
+
+def to_unit(words: Array, dtype: DTypeLike) -> Array:
+    """Words as numbers strictly inside (0, 1). The two lowest bits are left for coins."""
+    used = 23 if np.dtype(dtype) == np.float32 else 30
+    return ((words >> (32 - used)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-used
+
+
+def to_coin(words: Array, which: int = 0) -> Array:
+    """Spare bit 0 or 1 of each word."""
+    return (words & (1 << which)) != 0
+
+
+def to_below(words: Array, limit: ArrayLike) -> Array:
+    """Words as integers from 0 to `limit` - 1."""
+    limits = jnp.broadcast_to(jnp.asarray(limit).astype(np.uint32), words.shape)
+    return lax.mulhi(words, limits).astype(np.int32)
+
+
+def to_normal(words: Array, dtype: DTypeLike) -> Array:
+    """Words as standard normal numbers."""
+    return math.sqrt(2) * lax.erf_inv(2 * to_unit(words, dtype) - 1)
+
+
+def uniform(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Numbers strictly inside (0, 1).
+
+    >>> round(float(uniform(0)), 4)
+    0.9477
+    """
+    return to_unit(bits(key, shape), _checks.float_dtype(dtype))
+
+
+def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Standard normal numbers.
+
+    >>> round(float(normal(0)), 3)
+    1.623
+    """
+    return to_normal(bits(key, shape), _checks.float_dtype(dtype))
+
+
+def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:
+    """Integers from 0 to `limit` - 1.
+
+    >>> int(integers(0, (), 100))
+    94
+    """
+    return to_below(bits(key, shape), limit)
+
+
+def permutation(key: Key, count: int) -> Array:
+    """The numbers below `count` in random order: the ranks of `count` words.
+
+    >>> sorted(permutation(0, 4).tolist())
+    [0, 1, 2, 3]
+    """
+    return ranks(bits(key, (count,)))
+
+
+def rare(
+    key: Key, rate: ArrayLike, shape: Shape, draw: Callable[[Array], Array], words: int = 1
+) -> Array:
+    """An array that holds `draw` at each place with probability `rate`, and 0 elsewhere.
+
+    The gaps between such places are geometric, so they are drawn instead of a coin per place,
+    and the cost follows the number of hits. `draw` maps words of shape (`words`, hits) to one
+    value per hit.
+    """
+    total = math.prod(shape)
+    # A rate of one per row nearly always fits one round. The cap keeps the sums within int32.
+    rows = math.prod(shape[:-1])
+    hits = min(8 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 8), 1024, 2**31 // (total + 1) - 2)
+    hits = max(hits, 1)
+    per_gap = 1 / jnp.log1p(-jnp.asarray(rate, np.float32))
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        out, last, start = carry
+        block = bits(key, (1 + words, hits), start=start)
+        gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2 * total)
+        places = last + jnp.cumsum(jnp.minimum(gaps.astype(np.int32), total) + 1, dtype=np.int32)
+        places, values = once((jnp.minimum(places, total), draw(block[1:])))
+        return put(out, places, values), places[-1], start + block.size
+
+    dtype = jax.eval_shape(draw, jax.ShapeDtypeStruct((words, hits), np.uint32)).dtype
+    first = jnp.zeros(total + 1, dtype), jnp.int32(-1), jnp.uint32(0)  # one place for overshoots
+    return lax.while_loop(lambda c: c[1] < total - 1, one_round, first)[0][:total].reshape(shape)

@@ -1,0 +1,7 @@
+"""Search spaces. Users describe one; algorithms see only its flat genes."""
+
+from jaxevo.spaces.base import Space
+from jaxevo.spaces.box import Box
+from jaxevo.spaces.reals import Reals
+
+__all__ = ["Box", "Reals", "Space"]

@@ -1,0 +1,32 @@
+"""What the engine needs from a search space."""
+
+import abc
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+
+class Space(abc.ABC):
+    """Maps the flat genomes that algorithms vary to the points that objectives take."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The float type of the search: of real variables and of objective values."""
+
+    @property
+    @abc.abstractmethod
+    def genes(self) -> Any:
+        """The space of genomes, which algorithms and operators work in."""
+
+    @abc.abstractmethod
+    def decode(self, genome: Array) -> Any:
+        """The point that one genome stands for."""
+
+    @abc.abstractmethod
+    def encode(self, x0: Any) -> Array:
+        """One point or several as rows of genomes; an error if one is outside the space."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if the space is unusable under JAX's current settings."""

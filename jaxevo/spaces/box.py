@@ -1,0 +1,180 @@
+"""Real variables between bounds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import _checks
+from jaxevo.spaces.base import Space
+from jaxevo.spaces.layout import Layout
+from jaxevo.spaces.reals import Reals
+
+MAX_VARIABLES = 10_000_000
+
+
+@jax.tree_util.register_pytree_node_class
+class Box(Space):
+    """Real variables, each between a lower and an upper bound.
+
+    Args:
+        lower, upper: Scalars, lists, arrays or pytrees of them. Points have their structure.
+            Bounds are inclusive and are rounded to `dtype`.
+        shape: The shape to broadcast the bounds to, or a pytree of arrays whose structure and
+            shapes to take, such as a model's parameters.
+        init: `(low, high)`, where runs start. Infinite bounds need it.
+        integer: True, or a boolean per variable, for variables that take whole values only.
+            They reach the objective as whole numbers of `dtype`.
+        log: Likewise, for positive variables to search on a logarithmic scale.
+        dtype: float32 or float64. By default, JAX's default float when the box is used.
+
+    >>> Box(-5.0, 5.0, shape=(30,))
+    Box(30 variables, float32)
+    >>> Box({"rate": 1e-5, "layers": 1}, {"rate": 1.0, "layers": 8},
+    ...     log={"rate": True}, integer={"layers": True}).size
+    2
+    """
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        *,
+        shape: Any = None,
+        init: tuple[Any, Any] | None = None,
+        integer: Any = None,
+        log: Any = None,
+        dtype: Any = None,
+    ) -> None:
+        self._dtype = None if dtype is None else _checks.float_dtype(dtype)
+        parts = {"lower": lower, "upper": upper}
+        if init is not None:
+            if not isinstance(init, tuple | list) or len(init) != 2:
+                raise TypeError(f"init={init!r} must be a pair (low, high).")
+            parts |= {"init[0]": init[0], "init[1]": init[1]}
+        self._layout = Layout.of(shape, **parts)
+        if not 1 <= self.size <= MAX_VARIABLES:
+            raise ValueError(
+                f"The bounds and shape give {self.size:,} variables; use 1 to {MAX_VARIABLES:,}."
+            )
+        bounds = [self._layout.broadcast(name, part) for name, part in parts.items()]
+        bounds = [b if _checks.is_traced(b) else b.astype(np.float64) for b in bounds]
+        self._bounds = tuple(bounds if init is not None else bounds * 2)
+        self._integer = self._marks("integer", integer)
+        self._log = self._marks("log", log)
+        self.check()
+
+    def _marks(self, name: str, marks: Any) -> Any:
+        """A boolean per variable, or None if no variable is marked."""
+        if marks is None:
+            return None
+        template = self._layout.tree.unflatten([False] * self._layout.tree.num_leaves)
+        if isinstance(marks, dict) and isinstance(template, dict):
+            marks = template | marks
+        flat = self._layout.broadcast(name, marks)
+        if flat.dtype != bool:
+            raise TypeError(f"{name}={marks!r} must be True, or one boolean for each variable.")
+        return flat if _checks.is_traced(flat) or flat.any() else None
+
+    def check(self) -> None:
+        """Raise if the bounds are unusable in the current `dtype`. Traced ones pass."""
+        dtype, refuse = self.dtype, self._layout.refuse
+        if _checks.is_traced(self):
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            lower, upper, low, high = (np.asarray(b).astype(dtype) for b in self._bounds)
+            span = high - low
+        text = "{x} has lower={} and upper={}; "
+        refuse(np.isnan(lower) | np.isnan(upper), text + "a bound cannot be NaN.", lower, upper)
+        refuse(lower > upper, text + "lower must not be above upper.", lower, upper)
+        starts = "{x} would start between {} and {}; "
+        fix = f"pass init=(low, high) with a range that is finite in {dtype}."
+        refuse(~np.isfinite(span), starts + fix, low, high)
+        fix = "init must be (low, high) inside its bounds {} and {}."
+        refuse((low < lower) | (low > high) | (high > upper), starts + fix, low, high, lower, upper)
+        if self._log is not None:
+            fix = "a log variable needs a lower bound above 0."
+            refuse(np.asarray(self._log) & (lower <= 0), text + fix, lower, upper)
+        if self._integer is not None:
+            integer, limit = np.asarray(self._integer), 2 ** (np.finfo(dtype).nmant - 1)
+            fix = "an integer variable needs a whole number in that range."
+            refuse(integer & (np.ceil(low) > np.floor(high)), starts + fix, low, high)
+            fix = f"{dtype} holds integer variables only up to {limit:,} in size."
+            refuse(integer & (np.maximum(-low, high) > limit), starts + fix, low, high)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _checks.float_dtype(self._dtype)
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self._layout.size
+
+    @property
+    def lower(self) -> Any:
+        """The lower bounds, with the structure of a point."""
+        return self._layout.unflatten(self._bounds[0].astype(self.dtype))
+
+    @property
+    def upper(self) -> Any:
+        """The upper bounds, with the structure of a point."""
+        return self._layout.unflatten(self._bounds[1].astype(self.dtype))
+
+    def _limits(self, margin: float = 0.0) -> list[Array]:
+        """The four bounds, those of integer variables made whole and widened by `margin`."""
+        bounds = [jnp.asarray(bound, self.dtype) for bound in self._bounds]
+        if self._integer is None:
+            return bounds
+        return [
+            jnp.where(self._integer, jnp.floor(b) + margin if i % 2 else jnp.ceil(b) - margin, b)
+            for i, b in enumerate(bounds)
+        ]
+
+    def _on_scale(self, values: Array, function: Any) -> Array:
+        """`function` of the log variables; the others go round it, gradients included."""
+        if self._log is None:
+            return values
+        return jnp.where(self._log, function(jnp.where(self._log, values, 1)), values)
+
+    @property
+    def genes(self) -> Reals:
+        # Half a unit on each side makes an integer's end values as likely as the others.
+        return Reals(*(self._on_scale(bound, jnp.log) for bound in self._limits(0.5)))
+
+    def decode(self, genome: Array) -> Any:
+        values = self._on_scale(genome, jnp.exp)
+        if self._integer is not None:
+            values = jnp.where(self._integer, jnp.floor(values + 0.5), values)
+        if self._integer is not None or self._log is not None:
+            lower, upper, _, _ = self._limits()
+            upper = jnp.minimum(upper, jnp.finfo(self.dtype).max)
+            values = jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
+        return self._layout.unflatten(values)
+
+    def encode(self, x0: Any) -> Array:
+        rows = self._layout.rows("x0", x0).astype(self.dtype)
+        if not _checks.is_traced(rows, self):
+            lower, upper = (np.asarray(bound).astype(self.dtype) for bound in self._bounds[:2])
+            inside = np.isfinite(rows) & (lower <= rows) & (rows <= upper)
+            text = "x0 has {x} = {}; it must be a finite number from {} to {}."
+            self._layout.refuse(~inside, text, rows, lower, upper)
+            if self._integer is not None:
+                text = "x0 has {x} = {}; that variable takes whole numbers only."
+                self._layout.refuse(np.asarray(self._integer) & (rows % 1 != 0), text, rows)
+        return jax.vmap(lambda row: self._on_scale(row, jnp.log))(rows)
+
+    def __repr__(self) -> str:
+        return f"Box({self.size} variable{'s' * (self.size != 1)}, {self._dtype or self.dtype})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self._bounds, self._integer, self._log), (self._layout, self._dtype)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Box":
+        box = object.__new__(cls)
+        box._layout, box._dtype = static
+        box._bounds, box._integer, box._log = leaves
+        return box

@@ -1,0 +1,53 @@
+"""The genomes of a box."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import random
+
+
+class Reals(NamedTuple):
+    """Flat vectors between `lower` and `upper`, which start between the two `init` bounds."""
+
+    lower: Array
+    upper: Array
+    init_lower: Array
+    init_upper: Array
+
+    @property
+    def genes(self) -> "Reals":
+        """Itself, so that an operator takes a `Box` and its genes alike."""
+        return self
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def width(self) -> Array:
+        """Each variable's scale: its range, or its starting range if it is unbounded."""
+        full = self.upper - self.lower
+        return jnp.where(jnp.isfinite(full), full, self.init_upper - self.init_lower)
+
+    def sample(self, key: random.Key, count: int) -> Array:
+        """`count` genomes, uniform in the starting range."""
+        share = random.uniform(key, (count, self.size), self.dtype)
+        return self.clip(self.init_lower[None] * (1 - share) + self.init_upper[None] * share)
+
+    def clip(self, x: Array) -> Array:
+        """`x` moved to the nearest point inside."""
+        return jnp.clip(x, *(jnp.broadcast_to(b, x.shape) for b in (self.lower, self.upper)))
+
+    def repair(self, x: Array) -> Array:
+        """`x` inside and finite, whatever it held: other values go to the middle of the start."""
+        x = self.clip(x.astype(self.dtype))
+        middle = jnp.broadcast_to(self.init_lower / 2 + self.init_upper / 2, x.shape)
+        return jnp.where(jnp.isfinite(x), x, middle)
