@@ -1,5 +1,7 @@
 """Ranking without sorting, which on CPU is slow and cannot join a kernel."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,11 +41,33 @@ def order(values: Array) -> Array:
     return put(index, ranks(values), index)
 
 
+def _sortable(values: Array) -> Array:
+    """Integers in the order of `values`, none of which may be NaN."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values.astype(np.int32)
+    as_int = np.dtype(f"int{8 * values.dtype.itemsize}")
+    magnitude = lax.bitcast_convert_type(jnp.abs(values), as_int)
+    return jnp.where(values < 0, -magnitude, magnitude)
+
+
 def argmin(values: Array) -> Array:
-    """The first index of the least value, as int32 whatever JAX's default."""
-    return lax.argmin(values, 0, np.int32)
+    """The first index of the least value. No value may be NaN.
+
+    Two integer reductions vectorise, whereas XLA's own argmin is a serial chain of branches.
+    """
+    if len(values) == 1:
+        return jnp.int32(0)
+    # XLA splits a reduction over more than 32 elements of one axis into a slow windowed form.
+    digits = max(1, math.ceil(math.log(len(values), 32) - 1e-9))
+    shape = (math.ceil(len(values) / 32 ** (digits - 1)), *(32,) * (digits - 1))
+    keys = _sortable(values)
+    spare = math.prod(shape) - len(values) if digits > 1 else 0
+    keys = jnp.pad(keys, (0, spare), constant_values=np.iinfo(keys.dtype).max)
+    keys = once(keys).reshape(shape)
+    index = lax.iota(np.int32, keys.size).reshape(shape)
+    return jnp.min(jnp.where(keys == jnp.min(keys), index, keys.size))
 
 
 def argmax(values: Array) -> Array:
-    """The first index of the greatest value, as int32 whatever JAX's default."""
-    return lax.argmax(values, 0, np.int32)
+    """The first index of the greatest value. No value may be NaN."""
+    return argmin(~values if values.dtype == bool else -values)

@@ -95,15 +95,23 @@ def split(key: Key, count: int = 2) -> Array:
     return _derive(key, lax.iota(np.uint32, count))
 
 
-def bits(key: Key, shape: Shape = (), *, start: ArrayLike = 0) -> Array:
-    """Uniform 32-bit words, from position `start` of the key's stream.
+def draw(key: Key, shape: Shape, transform: Callable[[Array], Any], start: ArrayLike = 0) -> Any:
+    """The elementwise `transform` of the key's words, from position `start` on.
+
+    It runs once, on one long axis, where logarithms and the like vectorise fully.
+    """
+    counter = lax.iota(np.uint32, math.prod(shape)) + jnp.asarray(start, np.uint32)
+    x, y = _threefry(key_words(key), counter)
+    return jax.tree.map(lambda flat: flat.reshape(shape), once(transform(x ^ y)))
+
+
+def bits(key: Key, shape: Shape = ()) -> Array:
+    """Uniform 32-bit words.
 
     >>> int(bits(0))
     4070199207
     """
-    counter = lax.iota(np.uint32, math.prod(shape)) + jnp.asarray(start, np.uint32)
-    x, y = _threefry(key_words(key), counter)
-    return once(x ^ y).reshape(shape)
+    return draw(key, shape, lambda words: words)
 
 
 def to_unit(words: Array, dtype: DTypeLike) -> Array:
@@ -134,7 +142,7 @@ def uniform(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Arra
     >>> round(float(uniform(0)), 4)
     0.9477
     """
-    return to_unit(bits(key, shape), _checks.float_dtype(dtype))
+    return draw(key, shape, lambda words: to_unit(words, _checks.float_dtype(dtype)))
 
 
 def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -143,7 +151,7 @@ def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array
     >>> round(float(normal(0)), 3)
     1.623
     """
-    return to_normal(bits(key, shape), _checks.float_dtype(dtype))
+    return draw(key, shape, lambda words: to_normal(words, _checks.float_dtype(dtype)))
 
 
 def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:
@@ -165,12 +173,12 @@ def permutation(key: Key, count: int) -> Array:
 
 
 def rare(
-    key: Key, rate: ArrayLike, shape: Shape, draw: Callable[[Array], Array], words: int = 1
+    key: Key, rate: ArrayLike, shape: Shape, value: Callable[[Array], Array], words: int = 1
 ) -> Array:
-    """An array that holds `draw` at each place with probability `rate`, and 0 elsewhere.
+    """An array that holds a `value` at each place with probability `rate`, and 0 elsewhere.
 
     The gaps between such places are geometric, so they are drawn instead of a coin per place,
-    and the cost follows the number of hits. `draw` maps words of shape (`words`, hits) to one
+    and the cost follows the number of hits. `value` maps words of shape (`words`, hits) to one
     value per hit.
     """
     total = math.prod(shape)
@@ -182,12 +190,12 @@ def rare(
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         out, last, start = carry
-        block = bits(key, (1 + words, hits), start=start)
+        block = draw(key, (1 + words, hits), lambda words: words, start)
         gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2 * total)
         places = last + jnp.cumsum(jnp.minimum(gaps.astype(np.int32), total) + 1, dtype=np.int32)
-        places, values = once((jnp.minimum(places, total), draw(block[1:])))
+        places, values = once((jnp.minimum(places, total), value(block[1:])))
         return put(out, places, values), places[-1], start + block.size
 
-    dtype = jax.eval_shape(draw, jax.ShapeDtypeStruct((words, hits), np.uint32)).dtype
+    dtype = jax.eval_shape(value, jax.ShapeDtypeStruct((words, hits), np.uint32)).dtype
     first = jnp.zeros(total + 1, dtype), jnp.int32(-1), jnp.uint32(0)  # one place for overshoots
     return lax.while_loop(lambda c: c[1] < total - 1, one_round, first)[0][:total].reshape(shape)

@@ -44,7 +44,7 @@ class AdaptiveBrood(NamedTuple):
         """The children, from the population `x` that the couples were chosen in."""
         a, b = take(x, self.parent), take(x, self.mate)
         beta = once(sbx.spread(self.numbers.u, self.eta[:, None]))
-        return once(genes.clip(a + sbx.reach(self.numbers, beta, a, b)))
+        return once(genes.clip(a + sbx.reach(self.numbers, beta) * (a - b)))
 
     def adapted(self, better: Array, worse: Array, alpha: float) -> "AdaptiveBrood":
         """The brood with new indices for the children `better` or `worse` than both parents."""

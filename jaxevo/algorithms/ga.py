@@ -50,7 +50,7 @@ class GA(Algorithm):
     def ask(self, key: Array, genes: Any, state: Population) -> tuple[Array, Array, Population]:
         select_key, cross_key, mutate_key = random.split(key, 3)
         chosen = couples(self.selection, select_key, state.cost, (self.population + 1) // 2)
-        parents = once(take(state.x, chosen))
+        parents = take(state.x, chosen)
         children = brood(self.crossover, cross_key, parents, genes, self.crossover_rate)
         children = once(children)[: self.population]
         children = mutate(self.mutation, mutate_key, children, genes, self.mutation_rate)

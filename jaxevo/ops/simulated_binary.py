@@ -11,6 +11,7 @@ from jaxevo import _checks, random
 from jaxevo._settings import keywords, non_negative
 from jaxevo._xla import once
 from jaxevo.ops._common import floats, inside, like, parents, reals
+from jaxevo.spaces import Reals
 
 MAX_ETA = 50.0
 
@@ -23,13 +24,17 @@ class Draw(NamedTuple):
     swapped: Array  # those that the two children exchange
 
 
+def _per_variable(words: Array, dtype: Any) -> Draw:
+    return Draw(random.to_unit(words, dtype), random.to_coin(words, 0), random.to_coin(words, 1))
+
+
 def draw(key: random.Key, a: Array, mode: str, swap: bool = False) -> Draw:
     """The random numbers to cross parents shaped like `a`: one word per variable at most."""
     words = random.bits(key, (*a.shape[:-1], 1) if mode == "line" else a.shape)
-    own_u = mode in ("per_variable", "bounded")
-    u = random.to_unit(words if own_u else words[..., :1], a.dtype)
-    crossed = random.to_coin(words, 0) | (mode == "line")
-    return Draw(u, crossed, random.to_coin(words, 1) & (own_u or swap))
+    u, crossed, swapped = _per_variable(words, a.dtype)
+    if mode in ("per_variable", "bounded"):
+        return Draw(u, crossed, swapped)
+    return Draw(u[..., :1], crossed | (mode == "line"), swapped & swap)
 
 
 def log_spread(u: Array) -> Array:
@@ -42,18 +47,35 @@ def spread(u: Array, eta: ArrayLike) -> Array:
     return jnp.exp(log_spread(u) * (1 / (eta + 1.0)))
 
 
-def reach(numbers: Draw, beta: Array, a: Array, b: Array) -> Array:
-    """How far the child of `a` lies from `a`."""
-    beta = jnp.where(numbers.swapped, -beta, beta)
-    return jnp.where(numbers.crossed, (beta - 1) * (a / 2 - b / 2), 0)
+def reach(numbers: Draw, beta: Array) -> Array:
+    """w such that the child of a with mate b is a + w (a - b)."""
+    return jnp.where(numbers.crossed, (jnp.where(numbers.swapped, -beta, beta) - 1) / 2, 0)
 
 
-def _bounded_spread(u: Array, eta: ArrayLike, room: Array, gap: Array) -> Array:
-    """beta from the density cut off where the child would cross a bound `room` away."""
-    limited = jnp.isfinite(room) & (gap > 0)
-    ratio = jnp.where(limited, gap, 1) / jnp.where(limited, gap + 2 * jnp.maximum(room, 0), 1)
-    beyond = jnp.exp(jnp.log(jnp.maximum(ratio, 1e-30)) * (eta + 1.0)) / 2
-    return spread(u * (1 - jnp.where(limited, beyond, 0)), eta)
+def _bounded_reaches(
+    key: random.Key, a: Array, b: Array, genes: Reals, eta: float
+) -> tuple[Array, Array]:
+    """Each child's `reach`, from a density cut off where that child would pass a bound."""
+
+    def cut_off(room: Array, gap: Array) -> Array:
+        """1 / the largest beta that stays within `room` of the nearer parent."""
+        limited = jnp.isfinite(room) & (gap > 0)
+        farthest = jnp.where(limited, gap + 2 * jnp.maximum(room, 0), 1)
+        return jnp.where(limited, gap / farthest, 0)
+
+    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    rooms = low - like(genes.lower, a), like(genes.upper, a) - high
+    cuts = (cut_off(room, high - low) for room in rooms)
+    # The powers run on one long axis; see `random.draw`.
+    below, above, a_is_lower = once([part.ravel() for part in (*cuts, a < b)])
+    numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
+
+    def cut_reach(downward: Array) -> Array:
+        cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
+        beyond = jnp.exp(jnp.maximum(jnp.log(cut) * (eta + 1.0), -40)) / 2
+        return once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
+
+    return cut_reach(a_is_lower), cut_reach(~a_is_lower)
 
 
 @keywords(
@@ -85,21 +107,17 @@ def sbx(
     True
     """
     a, b = parents(a, b)
-    numbers = draw(key, a, mode)
     if mode == "bounded":
-        genes = reals(space, "sbx(mode='bounded')")
-        low, high = jnp.minimum(a, b), jnp.maximum(a, b)
-        down = _bounded_spread(numbers.u, eta, low - like(genes.lower, a), high - low)
-        up = _bounded_spread(numbers.u, eta, like(genes.upper, a) - high, high - low)
-        down, up = once((down, up))
-        first_is_lower = (a < b) != numbers.swapped
-        c = a + reach(numbers, jnp.where(first_is_lower, down, up), a, b)
-        d = b + reach(numbers, jnp.where(first_is_lower, up, down), b, a)
+        from_a, from_b = _bounded_reaches(key, a, b, reals(space, "sbx(mode='bounded')"), eta)
+    elif mode == "per_variable":
+        # Short loops over one long axis: fused together they would wait on their own results.
+        numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
+        beta = jnp.exp(once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
+        from_a = from_b = once(reach(numbers, beta)).reshape(a.shape)
     else:
-        beta = spread(numbers.u, eta)
-        step = once(reach(numbers, beta if beta.shape == a.shape else once(beta), a, b))
-        c, d = a + step, b - step
-    return inside(c, space, "sbx"), inside(d, space, "sbx")
+        numbers = draw(key, a, mode)
+        from_a = from_b = reach(numbers, once(spread(numbers.u, eta)))
+    return inside(a + from_a * (a - b), space, "sbx"), inside(b + from_b * (b - a), space, "sbx")
 
 
 @keywords(alpha=functools.partial(_checks.real, low=1.0))

@@ -44,7 +44,10 @@ class Reals(NamedTuple):
 
     def clip(self, x: Array) -> Array:
         """`x` moved to the nearest point inside."""
-        return jnp.clip(x, *(jnp.broadcast_to(b, x.shape) for b in (self.lower, self.upper)))
+        # Comparisons become single instructions; `jnp.clip` adds NaN handling to each.
+        lower, upper = (jnp.broadcast_to(bound, x.shape) for bound in (self.lower, self.upper))
+        x = jnp.where(x < lower, lower, x)
+        return jnp.where(x > upper, upper, x)
 
     def repair(self, x: Array) -> Array:
         """`x` inside and finite, whatever it held: other values go to the middle of the start."""
