@@ -1,6 +1,6 @@
 """Self-adaptive evolutionary optimisers in JAX: thousands of runs in one call."""
 
-from jaxevo import algorithms, ops, problems, random
+from jaxevo import algorithms, ops, problems, random, studies
 from jaxevo.algorithms import GA, SelfAdaptiveSBX
 from jaxevo.engine import History, Optimizer, Result, Status, host, maximize, minimize
 from jaxevo.spaces import Box
@@ -22,4 +22,5 @@ __all__ = [
     "ops",
     "problems",
     "random",
+    "studies",
 ]

@@ -23,7 +23,7 @@ def whole(name: str, value: Any, low: int, high: int = 2**31 - 1) -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise TypeError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
-    number = math.floor(value)
+    number = int(value)  # type: ignore[call-overload]
     if not low <= number <= high:
         raise ValueError(f"{name}={value!r} is out of range; use {low:,} to {high:,}.")
     return number

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from jaxevo._xla import once, put
 _PAIRWISE_LIMIT = 1024  # beyond this, comparing all pairs costs more than a sort
 
 
+@jax.jit
 def ranks(values: Array) -> Array:
     """Each value's place in ascending order, ties by position. No value may be NaN."""
     count = len(values)
@@ -28,7 +30,9 @@ def ranks(values: Array) -> Array:
 
     def all_at_once() -> Array:
         column = values[:, None]
-        ahead = jnp.where(index[:, None] < index[None], column <= values[None], column < values[None])
+        ahead = jnp.where(
+            index[:, None] < index[None], column <= values[None], column < values[None]
+        )
         return jnp.sum(ahead, axis=0, dtype=np.int32)
 
     values = once(values)
@@ -50,6 +54,7 @@ def _sortable(values: Array) -> Array:
     return jnp.where(values < 0, -magnitude, magnitude)
 
 
+@jax.jit
 def argmin(values: Array) -> Array:
     """The first index of the least value. No value may be NaN.
 

@@ -16,10 +16,12 @@ Check = Callable[[str, Any], Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def setting(default: Any, check: Check, *, traced: bool, optional: bool = False) -> Any:
+def setting(
+    default: Any, check: Check, *, traced: bool, optional: bool = False, **notes: Any
+) -> Any:
     """A field that passes through `check(name, value)`. None is allowed if it is the default."""
     metadata = {"check": check, "traced": traced, "optional": optional or default is None}
-    return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata | notes)
 
 
 def rate(default: float | None, low: float = 0.0, high: float = 1.0) -> Any:
@@ -34,12 +36,13 @@ def size(default: int | None, low: int, high: int = 10_000_000) -> Any:
 
 def choice(*options: str) -> Any:
     """A static word; the first option is the default."""
-    return setting(options[0], functools.partial(_checks.one_of, options=options), traced=False)
+    check = functools.partial(_checks.one_of, options=options)
+    return setting(options[0], check, traced=False, options=options)
 
 
 def operator(default: Callable[..., Any] | None, *, optional: bool = False) -> Any:
     """A function. Floats bound to it with `functools.partial` are traced."""
-    return setting(default, as_operator, traced=True, optional=optional)
+    return setting(default, as_operator, traced=True, optional=optional, operator=True)
 
 
 def as_operator(name: str, value: Any) -> Function:

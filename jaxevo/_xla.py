@@ -13,6 +13,8 @@ from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
+_OLD_COMPILER = jax.__version_info__ < (0, 12)
+
 
 def closed(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Any]:
     """`function` over one flat list that includes what it closes over; the list; the jaxpr."""
@@ -21,7 +23,7 @@ def closed(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any]
 
     def call(flat: list[Any]) -> Any:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, flat[:held], *flat[held:])
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call, [*traced.consts, *jax.tree.leaves(args)], traced.jaxpr
 
@@ -30,6 +32,7 @@ def _unforeseeably_true() -> Array:
     return lax.optimization_barrier(jnp.array(True))
 
 
+@jax.jit
 def once(tree: T) -> T:
     """Compute `tree` once and store it.
 
@@ -42,9 +45,11 @@ def once(tree: T) -> T:
         zeros = functools.partial(jax.tree.map, jnp.zeros_like, tree)
         return lax.cond(_unforeseeably_true(), lambda: tree, zeros)
 
-    return lax.platform_dependent(tree, cpu=through_a_branch, default=lambda tree: tree)
+    on_cpu = through_a_branch if _OLD_COMPILER else lax.optimization_barrier
+    return lax.platform_dependent(tree, cpu=on_cpu, default=lambda tree: tree)
 
 
+@jax.jit
 def put(array: Array, index: Array, values: Array) -> Array:
     """`array.at[index].set(values)` for indices in range, in a form that fits a `kernel`."""
 
@@ -62,6 +67,7 @@ def put_row(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
+@jax.jit
 def take(array: Array, index: Array) -> Array:
     """`array[index]` for indices in range, without the bounds handling."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

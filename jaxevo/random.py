@@ -47,7 +47,7 @@ def key_words(key: Key) -> Any:
             return jnp.stack([high, key]).astype(np.uint32)
         key = int(key)
     if isinstance(key, bool) or not isinstance(key, int | np.integer):
-        shown = f"of shape {key.shape} and dtype {key.dtype}" if is_array else repr(key)
+        shown = f"with data of shape {np.shape(key)}" if is_array else repr(key)
         raise TypeError(
             f"key {shown} must be an int or one JAX key; for several runs pass one key and runs=."
         )
@@ -127,8 +127,12 @@ def to_coin(words: Array, which: int = 0) -> Array:
 
 def to_below(words: Array, limit: ArrayLike) -> Array:
     """Words as integers from 0 to `limit` - 1."""
-    limits = jnp.broadcast_to(jnp.asarray(limit).astype(np.uint32), words.shape)
-    return lax.mulhi(words, limits).astype(np.int32)
+    # The high word of words * limit, from 16-bit halves: JAX may have no 64-bit integers.
+    n = jnp.broadcast_to(jnp.asarray(limit).astype(np.uint32), words.shape)
+    high, low = words >> 16, words & 0xFFFF
+    middle = high * (n & 0xFFFF) + (low * (n & 0xFFFF) >> 16)
+    carry = (low * (n >> 16) + (middle & 0xFFFF)) >> 16
+    return (high * (n >> 16) + (middle >> 16) + carry).astype(np.int32)
 
 
 def to_normal(words: Array, dtype: DTypeLike) -> Array:

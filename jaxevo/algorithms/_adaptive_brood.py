@@ -35,7 +35,9 @@ class AdaptiveBrood(NamedTuple):
         crossed = random.uniform(coin_key, a.shape, np.float32) < jnp.float32(rate)
         numbers = sbx.draw(cross_key, x[: len(a)], mode, swap)
         numbers = numbers._replace(crossed=numbers.crossed & crossed[:, None])
-        parent, mate, crossed = once((per_child(a, b), per_child(b, a), per_child(crossed, crossed)))
+        parent, mate, crossed = once(
+            (per_child(a, b), per_child(b, a), per_child(crossed, crossed))
+        )
         eta = jnp.where(crossed, (take(eta, parent) + take(eta, mate)) / 2, take(eta, parent))
         numbers = sbx.Draw(*(per_child(part, part) for part in once(numbers)))
         return once(cls(parent, mate, crossed, numbers, eta))

@@ -79,9 +79,8 @@ def call_on_host(
     pair = (fun, constraints)
     executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
     fun, constraints = (f.fun if isinstance(f, Host) else f for f in pair)
-    leaves, tree = jax.tree.flatten(points)
     calls = [
-        (fun, constraints, tree.unflatten([leaf[row].copy() for leaf in leaves]), each)
+        (fun, constraints, jax.tree.map(lambda leaf, row=row: leaf[row].copy(), points), each)
         for row, each in enumerate(args)
     ]
     if executor is None:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevo._xla import put_row, take
+from jaxevo.engine.loop import Wrap, as_is, in_kernels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +26,6 @@ class InTurn:
     """
 
     device: Any
-    batched = False
 
     @property
     def workers(self) -> int:
@@ -41,26 +41,29 @@ class InTurn:
         return jax.device_put(tree, self.device)
 
     def map(self, function: Callable[..., Any], shared: Any, tile: Any, count: Array) -> Any:
-        """`function(shared, item)` for the first `count` items of `tile`; zeros for the rest."""
-        function, slots = jax.jit(function), len(jax.tree.leaves(tile)[0])
+        """`function(wrap, shared, item)` for the first `count` items of `tile`, then zeros."""
+        return in_kernels(functools.partial(_in_turn, function))(shared, tile, count)
 
-        def result(slot: Array) -> Any:
-            return function(shared, jax.tree.map(lambda leaf: take(leaf, slot), tile))
 
-        def fill(slot: Array, out: Any) -> Any:
-            return jax.tree.map(lambda rows, row: put_row(rows, slot, row), out, result(slot))
+def _in_turn(function: Callable[..., Any], wrap: Wrap, shared: Any, tile: Any, count: Array) -> Any:
+    function, slots = jax.jit(functools.partial(function, wrap)), len(jax.tree.leaves(tile)[0])
 
-        shapes = jax.eval_shape(result, count)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), count, fill, empty)
+    def result(slot: Array) -> Any:
+        return function(shared, jax.tree.map(lambda leaf: take(leaf, slot), tile))
+
+    def fill(slot: Array, out: Any) -> Any:
+        return jax.tree.map(lambda rows, row: put_row(rows, slot, row), out, result(slot))
+
+    shapes = jax.eval_shape(result, count)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
 @dataclasses.dataclass(frozen=True)
 class SideBySide:
-    """For accelerators: one wide batch, sharded over the devices, which never wait on each other."""
+    """For accelerators: one wide batch, sharded over devices that never wait on each other."""
 
     devices: tuple[Any, ...]
-    batched = True
     workers = 1
 
     @functools.cached_property
@@ -76,10 +79,10 @@ class SideBySide:
         return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec()))
 
     def map(self, function: Callable[..., Any], shared: Any, tile: Any, count: Array) -> Any:
-        """`function(shared, item)` for every item of `tile`."""
+        """`function(wrap, shared, item)` for every item of `tile`."""
         by_run = PartitionSpec("runs")
         return jax.shard_map(
-            jax.vmap(function, (None, 0)),
+            jax.vmap(functools.partial(function, as_is), (None, 0)),
             mesh=self._mesh,
             in_specs=(PartitionSpec(), by_run),
             out_specs=by_run,

@@ -1,4 +1,7 @@
-"""One run of a JAX objective, as a compiled loop that can pause."""
+"""One run of a JAX objective, as a compiled loop that can pause.
+
+`wrap` is applied to the parts that do not hold the objective; see `in_kernels`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,56 +17,50 @@ from jaxevo.engine.result import Result
 from jaxevo.engine.task import Task
 
 RunArgs = tuple[Any, ...]
+Wrap = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def start(task: Task, number: Array, run_args: RunArgs) -> life.Record:
+def as_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+def in_kernels(program: Callable[..., Any]) -> Callable[..., Any]:
+    """`program(wrap, ...)` as one kernel or, if the objective rules that out, around several."""
+    return kernel(functools.partial(program, as_is), functools.partial(program, kernel))
+
+
+def start(wrap: Wrap, task: Task, number: Array, run_args: RunArgs) -> life.Record:
     """Run `number` after its first population."""
-    genomes = life.first_genomes(task, number)
+    search = task.without_objective()
+    genomes = wrap(life.first_genomes)(search, number)
     values = values_of(task, run_args, genomes, jnp.ones(len(genomes), bool))
-    return life.begin(task, number, genomes, values)
-
-
-def _steps(
-    task: Task,
-    genes: Any,
-    run: life.Run,
-    run_args: RunArgs,
-    until: Array,
-    wrap: Callable[..., Any] = lambda function: function,
-) -> life.Run:
-    """Step until the run ends or has spent `until` evaluations."""
-
-    def step(run: life.Run) -> life.Run:
-        genomes, mask, run = wrap(life.propose)(task, genes, run)
-        values, computed = evaluate(task, run_args, genomes, mask)
-        return wrap(life.absorb)(task, genes, run, genomes, mask, values, computed)
-
-    return lax.while_loop(lambda run: life.is_running(task, run) & (run.evals < until), step, run)
+    return wrap(life.begin)(search, number, genomes, values)
 
 
 def advance(
-    task: Task, record: life.Record, run_args: RunArgs, pause: Array, *, batched: bool
+    wrap: Wrap, task: Task, record: life.Record, run_args: RunArgs, pause: Array
 ) -> tuple[life.Record, Result]:
-    """Go on until the run ends or has spent `pause` evaluations. Pausing changes nothing.
+    """Go on until the run ends or has spent `pause` evaluations. Pausing changes nothing."""
+    search, genes = task.without_objective(), task.space.genes
 
-    Unless the run is one of a `batched` many, the whole inner loop is one kernel; where the
-    objective rules that out, the algorithm's two halves still are.
-    """
-    steps = _steps if batched else kernel(_steps, functools.partial(_steps, wrap=kernel))
-    genes = task.space.genes
+    def goes_on(until: Array, run: life.Run) -> Array:
+        return life.is_running(task, run) & (run.evals < until)
+
+    def step(run: life.Run) -> life.Run:
+        genomes, mask, run = wrap(life.propose)(search, genes, run)
+        values, computed = evaluate(task, run_args, genomes, mask)
+        return wrap(life.absorb)(search, genes, run, genomes, mask, values, computed)
 
     def to_next_mark(carry: tuple[life.Record, Array]) -> tuple[life.Record, Array]:
         record, _ = carry
         until = jnp.minimum(life.next_mark(task, record.written), pause)
-        run = steps(task, genes, record.run, run_args, until)
-        go_on = life.is_running(task, run) & (run.evals < pause)
-        return life.write_history(task, record._replace(run=run)), go_on
+        run = lax.while_loop(functools.partial(goes_on, until), step, record.run)
+        return wrap(life.write_history)(search, record._replace(run=run)), goes_on(pause, run)
 
     record, _ = lax.while_loop(lambda carry: carry[1], to_next_mark, (record, jnp.array(True)))
     return record, life.report(task, record)
 
 
-def solve(task: Task, number: Array, run_args: RunArgs, *, batched: bool) -> Result:
+def solve(wrap: Wrap, task: Task, number: Array, run_args: RunArgs) -> Result:
     """A whole run."""
-    record = start(task, number, run_args)
-    return advance(task, record, run_args, task.max_evals, batched=batched)[1]
+    return advance(wrap, task, start(wrap, task, number, run_args), run_args, task.max_evals)[1]

@@ -5,6 +5,7 @@ import enum
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -65,6 +66,14 @@ class Result:
     history: History
     algorithm: str = dataclasses.field(metadata={"static": True})
     maximized: bool = dataclasses.field(metadata={"static": True})
+
+    def best(self) -> "Result":
+        """The best run alone, without a run axis."""
+        if self.status.ndim == 0:
+            return self
+        cost = -self.fun if self.maximized else self.fun
+        row = jnp.lexsort((cost, self.violation, self.status == Status.NO_FINITE_VALUE))[0]
+        return jax.tree.map(lambda leaf: leaf[row], self)
 
     def __repr__(self) -> str:
         if _checks.is_traced(self) or not hasattr(self.status, "shape"):

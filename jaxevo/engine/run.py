@@ -50,6 +50,7 @@ def _keys(run_key: Any, step: Any) -> Array:
     return random.fold_in(run_key, 2 * jnp.uint32(step) + lax.iota(np.uint32, 2))
 
 
+@jax.jit
 def first_genomes(task: Task, number: Array) -> Array:
     """The first population: `x0`, then random genomes."""
     genes = task.space.genes
@@ -66,6 +67,7 @@ def _batch(task: Task, genomes: Array, mask: Array, values: Values) -> tuple[Bat
     return Batch(genomes, cost, mask), best
 
 
+@jax.jit
 def begin(task: Task, number: Array, genomes: Array, values: Values) -> Record:
     """A run whose first population has been evaluated."""
     key, zero = random.key_words(random.fold_in(task.key, number)), jnp.int32(0)
@@ -83,6 +85,7 @@ def is_running(task: Task, run: Run) -> Array:
     return (run.evals < task.max_evals) & (run.best.cost > task.target) & (run.idle < PATIENCE)
 
 
+@jax.jit
 def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
     """The next genomes, all inside the space, and the mask of those to evaluate."""
     genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
@@ -93,6 +96,7 @@ def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
     return once(genes.repair(genomes)), mask, run._replace(state=state)
 
 
+@jax.jit
 def absorb(
     task: Task, genes: Any, run: Run, genomes: Array, mask: Array, values: Values, computed: Array
 ) -> Run:
@@ -122,6 +126,7 @@ def next_mark(task: Task, written: Array) -> Array:
     return take(jnp.append(task.marks, np.int32(2**31 - 1)), written)
 
 
+@jax.jit
 def write_history(task: Task, record: Record) -> Record:
     """Write the points that are due; for a run that has ended, all the rest."""
     if len(task.marks) == 0:
@@ -143,7 +148,9 @@ def write_history(task: Task, record: Record) -> Record:
 def report(task: Task, record: Record) -> Result:
     """The run as the user sees it."""
     run, best = record.run, record.run.best
-    violation = jnp.zeros_like(best.cost) if best.values.violation is None else best.values.violation
+    violation = (
+        jnp.zeros_like(best.cost) if best.values.violation is None else best.values.violation
+    )
     outcomes = {
         Status.RUNNING: is_running(task, run),
         Status.NO_FINITE_VALUE: best.cost == jnp.inf,

@@ -38,7 +38,7 @@ def _first(task: Task, numbers: Array) -> Waiting:
         genomes = life.first_genomes(task, number)
         return _waiting(task, None, genomes, jnp.ones(len(genomes), bool))
 
-    return lax.map(one, numbers)
+    return kernel(lambda: lax.map(one, numbers))()
 
 
 @jax.jit
@@ -52,21 +52,21 @@ def _next(task: Task, numbers: Array, waiting: Waiting, values: Values) -> Waiti
             record = life.begin(task, number, genomes, values)
         else:
             answer = genomes, mask, values, jnp.sum(mask, dtype=np.int32)
-            absorb = lambda run: kernel(life.absorb)(task, genes, run, *answer)  # noqa: E731
+            absorb = lambda run: life.absorb(task, genes, run, *answer)  # noqa: E731
             run = lax.cond(life.is_running(task, record.run), absorb, lambda run: run, record.run)
             record = record._replace(run=run)
         record = life.write_history(task, record)
         running = life.is_running(task, record.run)
-        genomes, mask, run = kernel(life.propose)(task, genes, record.run)
+        genomes, mask, run = life.propose(task, genes, record.run)
         run = jax.tree.map(lambda new, old: jnp.where(running, new, old), run, record.run)
         return _waiting(task, record._replace(run=run), genomes, mask & running)
 
-    return lax.map(one, (numbers, waiting, values))
+    return kernel(lambda: lax.map(one, (numbers, waiting, values)))()
 
 
 @jax.jit
 def _report(task: Task, records: life.Record) -> Result:
-    return lax.map(lambda record: life.report(task, record), records)
+    return kernel(lambda: lax.map(lambda record: life.report(task, record), records))()
 
 
 class Stepper:

@@ -34,6 +34,10 @@ class Task:
     constraints: Function | None = None
     args: tuple[Any, ...] = ()
 
+    def without_objective(self) -> "Task":
+        """What the algorithm's side needs, so that its traces serve every objective."""
+        return dataclasses.replace(self, objective=None, constraints=None, args=())
+
     @property
     def first_size(self) -> int:
         return self.algorithm.first_size(jax.eval_shape(lambda s: s.genes, self.space))

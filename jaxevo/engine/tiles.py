@@ -21,18 +21,23 @@ _SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _start(layout: Layout, task: Task, numbers: Any, run_args: Any, count: Any) -> Any:
-    return layout.map(lambda task, run: _start_one(task, *run), task, (numbers, run_args), count)
+    def one(wrap: loop.Wrap, task: Task, run: Any) -> Any:
+        return loop.start(wrap, task, *run)
+
+    return layout.map(one, task, (numbers, run_args), count)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _advance(layout: Layout, task: Task, records: Any, run_args: Any, count: Any, pause: Any) -> Any:
-    def one(shared: Any, run: Any) -> Any:
-        return loop.advance(shared[0], *run, shared[1], batched=layout.batched)
+def _advance(
+    layout: Layout, task: Task, records: Any, run_args: Any, count: Any, pause: Any
+) -> Any:
+    def one(wrap: loop.Wrap, shared: Any, run: Any) -> Any:
+        return loop.advance(wrap, shared[0], run[0], run[1], shared[1])
 
     return layout.map(one, (task, pause), (records, run_args), count)
 
 
-_start_one = jax.jit(loop.start)
+_start_one = jax.jit(functools.partial(loop.start, loop.as_is))
 
 
 def size_in_bytes(tree: Any) -> int:
@@ -52,7 +57,9 @@ def join(parts: list[Result]) -> Result:
 class _Tiles:
     """The compiled programs for one call, and the state that its threads share."""
 
-    def __init__(self, task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None) -> None:
+    def __init__(
+        self, task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None
+    ) -> None:
         self.layout = layout = choose_layout()
         self.task, self.max_evals = layout.share(task), int(task.max_evals)
         self.per_run = np.asarray(runs, np.int32), jax.tree.map(_to_host, run_args)
@@ -104,7 +111,9 @@ class _Tiles:
         return None
 
 
-def solve_in_tiles(task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None) -> Result:
+def solve_in_tiles(
+    task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None
+) -> Result:
     """Every run's result. Memory holds the tiles in hand and the results, nothing more."""
     job = _Tiles(task, runs, run_args, watch)
     pool = ThreadPoolExecutor(job.layout.workers, "jaxevo")

@@ -22,7 +22,7 @@ def under_a_transformation() -> bool:
 
 
 def _one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, for which `vmap` is a loop. Each item then gets the bits of a lone call."""
+    """`function(*args)`, for which `vmap` is a loop. Each item gets the bits of a lone call."""
     call, flat, _ = closed(function, *args)
     return jax.custom_batching.sequential_vmap(call)(flat)
 
@@ -45,10 +45,11 @@ def _without_gradient(function: Callable[..., Any], *args: Any) -> Any:
 def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs) -> Result:
     """All runs in one program: one after another on CPU, side by side on an accelerator."""
 
-    def in_turn(task: Task, *per_run: Any) -> Result:
-        return lax.map(lambda each: loop.solve(task, *each, batched=False), per_run)
+    @loop.in_kernels
+    def in_turn(wrap: loop.Wrap, task: Task, *per_run: Any) -> Result:
+        return lax.map(lambda each: loop.solve(wrap, task, *each), per_run)
 
-    side_by_side = jax.vmap(functools.partial(loop.solve, batched=True), (None, 0, 0))
+    side_by_side = jax.vmap(functools.partial(loop.solve, loop.as_is), (None, 0, 0))
     on_cpu = functools.partial(_one_at_a_time, in_turn)
     solve = functools.partial(lax.platform_dependent, cpu=on_cpu, default=side_by_side)
     return _without_gradient(solve, task, numbers, run_args)

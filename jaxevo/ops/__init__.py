@@ -9,8 +9,8 @@ Genomes lie along the last axis and any leading axes are a batch. Bind other set
 """
 
 from jaxevo.ops.mutation import gaussian_mutation, polynomial_mutation
-from jaxevo.ops.simulated_binary import adapt_eta, sbx
 from jaxevo.ops.selection import tournament
+from jaxevo.ops.simulated_binary import adapt_eta, sbx
 from jaxevo.ops.survival import elitism
 
 __all__ = [

@@ -140,4 +140,4 @@ def adapt_eta(
     log_beta = jnp.where(outside, log_spread(u), 1)
     stretched = log_beta / jnp.log1p(gain * jnp.expm1(log_beta / (eta + 1)))
     adapted = jnp.clip(jnp.where(outside, stretched, (eta + 1) / gain) - 1, 0, MAX_ETA)
-    return jnp.where(better | worse, adapted, eta)
+    return jnp.where((better | worse) & (gain != 1), adapted, eta)

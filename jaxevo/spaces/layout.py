@@ -54,7 +54,7 @@ class Layout:
         for name, part in parts.items():
             if part is None:
                 raise TypeError(f"{name}=None must hold real numbers; use inf for no bound.")
-        trees = [jax.tree.structure(part, _is_array_like) for part in parts.values()]
+        trees: list[Any] = [jax.tree.structure(part, _is_array_like) for part in parts.values()]
         layout = cls(max(trees, key=lambda tree: tree.num_nodes), ())
         leaves = [layout._leaves(name, part) for name, part in parts.items()]
         found = []

@@ -1,0 +1,5 @@
+"""The comparisons, by name."""
+
+from benchmarks.cases import ga
+
+CASES = {**ga.CASES}

@@ -1,0 +1,133 @@
+"""The `jaxevo` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+from typer import Argument, Option
+
+import jaxevo as je
+from jaxevo.studies import names
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None)
+
+
+@app.callback()
+def _commands() -> None:
+    """Evolutionary optimisation, many runs at a time."""
+
+
+def _numbers(flag: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} {text!r} must be a number, or several with commas.") from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ValueError(f"--set {text!r} must have the form NAME=VALUE.")
+    for read in (int, float):
+        try:
+            return name, read(value)
+        except ValueError:
+            continue
+    return name, {"true": True, "false": False}.get(value.casefold(), value)
+
+
+def _check_picture(path: Path) -> None:
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--plot {path} must name a file in a folder that exists.")
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ValueError(f"--plot {path} must end in .png, .svg or .pdf.")
+
+
+@app.command()
+def run(
+    problem: Annotated[str, Argument(help=f"FILE.py:FUNCTION, or {', '.join(names.PROBLEMS)}.")],
+    algorithm: Annotated[str | None, Option(help=", ".join(names.ALGORITHMS))] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="Such as population=50 or crossover.eta=5."),
+    ] = None,
+    n: Annotated[int | None, Option("--n", "-n", help="The number of variables.")] = None,
+    lower: Annotated[str | None, Option(help="One bound, or one per variable: 0,-1,5.")] = None,
+    upper: Annotated[str | None, Option(help="Likewise.")] = None,
+    init_lower: Annotated[str | None, Option(help="Where runs start, if not anywhere.")] = None,
+    init_upper: Annotated[str | None, Option(help="Likewise.")] = None,
+    runs: Annotated[int, Option(help="Independent runs.")] = 1,
+    seed: Annotated[int, Option(help="The key.")] = 0,
+    max_evals: Annotated[float, Option(metavar="COUNT", help="Each run's budget.")] = 100_000,
+    target: Annotated[float | None, Option(help="Stop a run at this value.")] = None,
+    maximize: Annotated[bool, Option("--maximize", help="Seek the greatest value.")] = False,
+    host: Annotated[bool, Option("--host", help="The function is plain Python or NumPy.")] = False,
+    dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    plot: Annotated[Path | None, Option(help="Write the convergence plot here.")] = None,
+    progress: Annotated[bool | None, Option(help="Show a bar. Default: on a terminal.")] = None,
+) -> None:
+    """Search one problem and print a summary."""
+    jax.config.update("jax_enable_x64", names.match("--dtype", dtype, _DTYPES) == "float64")
+    if settings and algorithm is None:
+        raise ValueError("--set needs an algorithm to apply to; add --algorithm.")
+    if (init_lower is None) != (init_upper is None):
+        raise ValueError("--init-lower and --init-upper go together; give both.")
+    if plot is not None:
+        _check_picture(plot)
+    init = _numbers("--init-lower", init_lower), _numbers("--init-upper", init_upper)
+    chosen = names.problem_named(
+        problem,
+        n=n,
+        lower=_numbers("--lower", lower),
+        upper=_numbers("--upper", upper),
+        init=None if init_lower is None else init,
+        host=host,
+    )
+    given = dict(map(_setting, settings or ()))
+    result = (je.maximize if maximize else je.minimize)(
+        chosen.fun,
+        chosen.space,
+        key=seed,
+        max_evals=max_evals,  # type: ignore[arg-type]
+        algorithm=None if algorithm is None else names.algorithm_named(algorithm, given),
+        runs=runs,
+        target=target,
+        progress=sys.stderr.isatty() if progress is None else progress,
+    )
+    print(f"{chosen.name}: {result}")
+    best = result.best()
+    if best.status in (je.Status.NO_FINITE_VALUE, je.Status.INFEASIBLE):
+        raise ValueError(f"No run found a usable point ({je.Status(int(best.status)).name}).")
+    print(f"  best x (run {best.run}) {np.array2string(np.asarray(best.x), threshold=12)}")
+    if plot is not None:
+        optimum = None if maximize else chosen.optimum
+        je.studies.plot_convergence(result, optimum=optimum, title=chosen.name).savefig(plot)
+        print(f"Wrote {plot}")
+
+
+_DTYPES = ("float64", "float32")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A mistake gives one line on standard error and a non-zero status."""
+    try:
+        return app(arguments, prog_name="jaxevo", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except Exception as error:
+        if os.environ.get("JAXEVO_TRACEBACK"):
+            raise
+        message = error.format_message() if hasattr(error, "format_message") else str(error)
+        if not (type(error) in (ValueError, TypeError) or hasattr(error, "format_message")):
+            message = f"{type(error).__name__}: {message}"
+        message = message.replace("pass je.host(fun) instead", "add --host")
+        print("jaxevo: " + " ".join(message.split()), file=sys.stderr)
+        return getattr(error, "exit_code", 1)

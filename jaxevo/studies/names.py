@@ -1,0 +1,131 @@
+"""Algorithms, operators and problems from the words that name them."""
+
+import dataclasses
+import functools
+import importlib.util
+import inspect
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxevo import _checks, algorithms, ops, problems
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine import host as on_host
+from jaxevo.problems import Problem
+from jaxevo.spaces import Box
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    name: kind
+    for name in algorithms.__all__
+    if inspect.isclass(kind := getattr(algorithms, name))
+    and issubclass(kind, Algorithm)
+    and not inspect.isabstract(kind)
+}
+PROBLEMS: dict[str, Callable[..., Problem]] = {
+    name: make for name in problems.__all__ if inspect.isfunction(make := getattr(problems, name))
+}
+
+
+def match(what: str, word: Any, names: Iterable[str]) -> str:
+    """The name that `word` spells, whatever its letter case, dashes and underscores."""
+
+    def plain(text: Any) -> str:
+        return re.sub(r"[-_\s]", "", str(text)).casefold()
+
+    names = list(names)
+    found = [name for name in names if plain(name) == plain(word)]
+    return found[0] if found else _checks.one_of(what, word, names)
+
+
+def algorithm_named(name: str, settings: Mapping[str, Any]) -> Algorithm:
+    """An algorithm. `crossover = "sbx"` picks an operator and `"crossover.eta"` sets its own."""
+    kind = ALGORITHMS[match("algorithm", name, ALGORITHMS)]
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    chosen: dict[str, Any] = {}
+    inner: dict[str, dict[str, Any]] = {}
+    for key, value in settings.items():
+        head, _, tail = key.partition(".")
+        field = fields[match(f"{kind.__name__}'s setting", head, fields)]
+        if tail:
+            inner.setdefault(field.name, {})[tail] = value
+        else:
+            chosen[field.name] = _from_words(field, value)
+    for head, values in inner.items():
+        chosen[head] = _with_keywords(head, chosen.get(head, fields[head].default), values)
+    return kind(**chosen)
+
+
+def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if value.casefold() == "none":
+        return None
+    if "options" in field.metadata:
+        return match(field.name, value, field.metadata["options"])
+    if field.metadata.get("operator"):
+        return getattr(ops, match(field.name, value, ops.__all__))
+    return value
+
+
+def _with_keywords(name: str, function: Any, values: Mapping[str, Any]) -> Any:
+    if not callable(function):
+        raise ValueError(f"{name} has no settings of its own; give it as {name}=VALUE.")
+    known = inspect.signature(function).parameters
+    own = [key for key, parameter in known.items() if parameter.kind is parameter.KEYWORD_ONLY]
+    return functools.partial(
+        function, **{match(f"{name}'s setting", key, own): value for key, value in values.items()}
+    )
+
+
+def function_in_file(place: str, folder: Path = Path()) -> Callable[..., Any]:
+    """The function that "file.py:name" points to. The file may import its neighbours."""
+    file, _, name = place.rpartition(":")
+    path = (folder / file).resolve()
+    if not path.is_file():
+        raise ValueError(f"There is no file {file!r}; write the objective as file.py:function.")
+    spec = importlib.util.spec_from_file_location(f"_jaxevo_objective_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{file!r} is not a Python file; its name must end in .py.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    spec.loader.exec_module(module)
+    functions = [key for key, value in vars(module).items() if callable(value)]
+    return getattr(module, _checks.one_of(f"{file}'s function", name, functions))
+
+
+def problem_named(
+    name: str,
+    *,
+    n: int | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    init: Any = None,
+    host: bool = False,
+    folder: Path = Path(),
+) -> Problem:
+    """A built-in problem, perhaps with other bounds, or the objective at "file.py:function"."""
+    if ":" in name or name.endswith(".py"):
+        if ":" not in name:
+            raise ValueError(f"{name!r} names no function; write {name}:function.")
+        if lower is None or upper is None:
+            raise ValueError(f"{name} needs bounds; give both lower and upper.")
+        problem = Problem(name=name, fun=function_in_file(name, folder), space=None)
+        n = max(np.size(lower), np.size(upper)) if n is None else n
+    else:
+        make = PROBLEMS[match("problem", name, PROBLEMS)]
+        if n is not None and "n" not in inspect.signature(make).parameters:
+            raise ValueError(f"{name} has a fixed number of variables; leave n out.")
+        problem = make() if n is None else make(n=n)
+        n = problem.space.size
+    if not (lower is None and upper is None and init is None):
+        if problem.space is not None and not isinstance(problem.space, Box):
+            raise ValueError(f"{name} has no real variables; leave the bounds out.")
+        lower = problem.space.lower if lower is None else lower
+        upper = problem.space.upper if upper is None else upper
+        problem = dataclasses.replace(problem, space=Box(lower, upper, shape=(n,), init=init))
+    return dataclasses.replace(problem, fun=on_host(problem.fun)) if host else problem

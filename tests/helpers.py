@@ -1,0 +1,61 @@
+"""What several test files share."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+_compiles = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compiles.append(event) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def counting_compiles():
+    """Yields a function that gives the number of XLA compilations since the block began."""
+    before = len(_compiles)
+    yield lambda: len(_compiles) - before
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def row(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def assert_same_bits(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for (path, a), b in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(path), strict=True)
+
+
+def assert_follows(sample, cdf):
+    """Kolmogorov-Smirnov, on seeded samples: a wrong distribution gives a far smaller p."""
+    sample = np.ravel(sample).astype(float)
+    assert sample.size >= 1000
+    assert stats.kstest(sample, cdf).pvalue > 1e-4
+
+
+def assert_share(flags, expected):
+    """The share of True is `expected`, within four standard errors."""
+    error = np.sqrt(expected * (1 - expected) / np.size(flags))
+    assert np.mean(np.asarray(flags)) == pytest.approx(expected, abs=4 * error + 1e-12)
+
+
+def assert_counts(indices, weights):
+    """Each index turns up in proportion to its weight."""
+    weights = np.asarray(weights, float) / np.sum(weights)
+    counts = np.bincount(np.ravel(indices), minlength=len(weights))
+    assert not counts[weights == 0].any()
+    expected = weights[weights > 0] * counts.sum()
+    assert stats.chisquare(counts[weights > 0], expected).pvalue > 1e-4
+
+
+def keys(count):
+    return jax.random.split(jax.random.key(0), count)

@@ -1,0 +1,44 @@
+"""The examples, and every Python block in the README and the docs, run as printed."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import curve_fit
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_code_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+def test_fit_measurements_agrees_with_least_squares(tmp_path, x64):
+    x = np.linspace(50, 900, 12)
+    model = lambda x, b1, b2: b1 * (1 - np.exp(-b2 * x))  # noqa: E731
+    y = model(x, 300, 8e-4) + np.random.default_rng(0).normal(0, 0.2, 12)
+    path = tmp_path / "data.csv"
+    path.write_text("Y,X\n" + "".join(f"{b},{a}\n" for a, b in zip(x, y, strict=True)), "utf-16")
+    module = example("fit_measurements")
+    best = module["fit"](*module["read_measurements"](path))
+    least = np.sum((y - model(x, *curve_fit(model, x, y, (300, 8e-4))[0])) ** 2)
+    assert best.fun == pytest.approx(least, rel=1e-4)
+    path.write_text("1 2\n3 oops\n")
+    with pytest.raises(ValueError, match="line 2"):
+        module["read_measurements"](path)

@@ -1,0 +1,253 @@
+"""The promises in docs/promises.md, for every exported algorithm.
+
+Most tests share one objective, whose landscape is data, so that they share a compiled program.
+"""
+
+import dataclasses
+import functools
+from unittest import mock
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxevo as je
+from jaxevo.engine import loop, tiles
+from jaxevo.engine.layouts import SideBySide
+from jaxevo.engine.task import make_task
+from jaxevo.studies.names import ALGORITHMS
+from tests.helpers import assert_same_bits, counting_compiles, row
+
+BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
+LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
+BUDGET = 1503
+
+
+@pytest.fixture(params=ALGORITHMS, scope="module")
+def kind(request):
+    yield ALGORITHMS[request.param]
+    jax.clear_caches()
+
+
+def landscape(x, shift, which):
+    bowl = jnp.max(jnp.abs(x - shift))  # exact in any order, so NumPy agrees bit for bit
+    left = x[0] < 0
+    values = [bowl, jnp.nan, jnp.where(left, jnp.inf, bowl), 7.0, -x[0]]
+    values += [jnp.where(left, jnp.nan, bowl), jnp.inf, jnp.where(left, -jnp.inf, bowl)]
+    return jax.lax.select_n(which, *(jnp.asarray(value, x.dtype) for value in values))
+
+
+def objective_for(kind):
+    return landscape
+
+
+def small(kind, population=25, **settings):
+    return kind(population=population, **settings)
+
+
+def search(kind, which=(BOWL,) * 3, **changes):
+    call = {
+        "fun": objective_for(kind),
+        "space": je.Box(LOWER, UPPER),
+        "algorithm": small(kind),
+        "key": 3,
+        "max_evals": BUDGET,
+        "runs": len(which),
+        "args": (np.float32(0.75),),
+        "run_args": (np.int32(which),),
+        "history": 6,
+    }
+    return je.minimize(**call | changes)
+
+
+def with_rates(algorithm, change):
+    """`algorithm` with `change` applied to each of its own traced numbers."""
+    rates = {
+        field.name: change(value)
+        for field in dataclasses.fields(algorithm)
+        if isinstance(value := getattr(algorithm, field.name), float)
+    }
+    return dataclasses.replace(algorithm, **rates)
+
+
+def nudged(rate):
+    return rate * 0.75 if rate <= 1 else rate * 1.25
+
+
+def test_it_improves_on_its_first_population(kind):
+    history = search(kind, (BOWL,) * 8).history
+    assert np.median(history.fun[:, -1]) < 0.8 * np.median(history.fun[:, 0])
+    assert np.all(np.diff(history.fun, axis=1) <= 0)
+
+
+def test_1_minimize_under_jit_scan_and_vmap_gives_the_bits_of_a_plain_call(kind):
+    algorithms = [small(kind), with_rates(small(kind), nudged)]
+    stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *algorithms)
+
+    @jax.jit
+    def experiment(seeds, algorithms):
+        def step(_, seed):
+            return None, jax.vmap(lambda one: search(kind, key=seed, algorithm=one), axis_size=2)(
+                algorithms
+            )
+
+        return jax.lax.scan(step, None, seeds)[1]
+
+    results = experiment(jnp.array([3, 4]), stacked)
+    assert_same_bits(row(results, (0, 0)), search(kind))
+    assert_same_bits(row(results, (1, 1)), search(kind, key=4, algorithm=algorithms[1]))
+
+
+@pytest.mark.parametrize(("dtype", "population"), [(np.float32, 5), (np.float64, 6)])
+def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(kind, dtype, population, x64):
+    space, options = je.Box(LOWER, UPPER, dtype=dtype), {"target": None, "x0": None, "history": 3}
+    task = make_task(small(kind, population), space, key=0, max_evals=99, maximize=False, **options)
+    objective = jax.tree_util.Partial(objective_for(kind))
+    task = dataclasses.replace(task, objective=je._function.Function.of(objective))
+    data = (dtype(0), np.int32(BOWL))
+    with jax.numpy_rank_promotion("raise"):
+        record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, np.int32(0), data)
+        advance = functools.partial(loop.advance, loop.as_is)
+        later, result = jax.eval_shape(advance, task, record, data, np.int32(99))
+    chex.assert_trees_all_equal_shapes_and_dtypes(record, later)
+    floats = {leaf.dtype for leaf in jax.tree.leaves((later, result)) if leaf.dtype.kind == "f"}
+    assert floats == {np.dtype(dtype)}
+
+
+def test_2_a_run_is_the_same_alone_among_many_and_paused_at_every_step(kind, capsys):
+    many = search(kind, (BOWL,) * 37)
+    assert len(np.unique(many.x.reshape(37, -1), axis=0)) > 18
+    assert_same_bits(search(kind, (BOWL,), runs=range(17, 18)), row(many, slice(17, 18)))
+    assert_same_bits(search(kind, (BOWL,), runs=None), row(many, 0))
+    for key in jax.random.key(3), jax.random.PRNGKey(3):
+        assert_same_bits(search(kind, key=key), row(many, slice(3)))
+    with mock.patch.object(tiles, "_SLICE_SECONDS", 1e-9):
+        assert_same_bits(search(kind, progress=True), row(many, slice(3)))
+    assert "100%" in capsys.readouterr().err
+    assert not np.array_equal(search(kind, key=4).x, many.x[:3])
+
+
+def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
+    which, early = (BOWL, HALF_INF, ALL_NAN, BOWL, CONSTANT), {"max_evals": 75}
+    with mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))):
+        wide = search(kind, which, **early)
+    tiled = search(kind, which, **early)
+    assert_same_bits((wide.evals, wide.status), (tiled.evals, tiled.status))
+    np.testing.assert_allclose(wide.fun, tiled.fun, atol=1e-4)
+
+
+def test_it_lowers_for_accelerators_without_callbacks(kind):
+    program = jax.jit(lambda key: search(kind, key=key).fun)
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(0).mlir_module()
+    assert "stablehlo.while" in text
+    assert "python_gpu_callback" not in text
+    assert "xla_cpu_small_call" not in text
+
+
+def test_3_and_4_every_computed_point_is_counted_and_inside(kind):
+    """With three individuals and one variable, the smallest search."""
+    seen = []
+
+    def spy(x, shift, which):
+        record = lambda points: seen.append(np.array(points).ravel()) or points  # noqa: E731
+        shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        probe = jax.lax.stop_gradient(x)
+        echo = jax.pure_callback(record, shape, probe, vmap_method="expand_dims")
+        return objective_for(kind)(x + (echo - probe), shift, which)
+
+    which = (BOWL, HALF_INF, SLOPE, ALL_NAN, CONSTANT, PIT)
+    smallest = {"space": je.Box([-0.5], [1.0]), "algorithm": small(kind, 3)}
+    assert np.all(search(kind, which, fun=spy, max_evals=20, **smallest).evals == 20)
+    seen.clear()
+    result = search(kind, which, fun=spy, max_evals=403, **smallest)
+    points = np.concatenate(seen)
+    assert len(points) == np.sum(result.evals + result.padding)
+    assert np.all((points >= -0.5) & (points <= 1))
+    assert np.all(result.evals <= 403)
+
+
+def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
+    seen, objective = [], jax.jit(objective_for(kind))
+
+    def on_host(x, shift, which):
+        seen.append(x)
+        return objective(x, shift, which)
+
+    which = (BOWL, HALF_NAN)
+    result = search(kind, which, fun=je.host(on_host), max_evals=203)
+    assert len(seen) == result.evals.sum()
+    assert np.all((seen >= LOWER) & (seen <= UPPER))
+    assert not result.padding.any()
+    compiled = search(kind, which, max_evals=203)
+    assert_same_bits(result.evals, compiled.evals)
+    np.testing.assert_allclose(result.fun, compiled.fun, atol=1e-4)
+
+
+@pytest.mark.parametrize("budget", [25, 26, 61, BUDGET])
+def test_3_the_budget_is_spent_exactly_and_fun_belongs_to_x(kind, budget):
+    result = search(kind, max_evals=budget)
+    assert result.evals.tolist() == [budget] * 3
+    assert np.all(result.status == je.Status.BUDGET_SPENT)
+    again = [objective_for(kind)(x, 0.75, BOWL) for x in result.x.reshape(-1, 4)]
+    np.testing.assert_array_equal(np.reshape(again, result.fun.shape), result.fun)
+    assert np.all(result.x[..., 2] == 1)
+
+
+def test_5_bad_values_lose_and_leave_other_runs_alone(kind):
+    which = (BOWL, ALL_NAN, BOWL, HALF_INF, HALF_NAN, ALL_INF, CONSTANT, PIT)
+    result = search(kind, which)
+    assert np.flatnonzero(result.status == je.Status.NO_FINITE_VALUE).tolist() == [1, 5]
+    assert_same_bits(row(result, [0, 2]), row(search(kind), [0, 2]))
+    assert np.all(np.isfinite(result.fun[3:5]))
+    assert np.all(result.x[3:5, ..., 0] >= 0)
+    assert np.min(result.fun[7]) == -np.inf
+    assert np.all(np.isfinite(result.x))
+    assert_same_bits(result, search(kind, which))
+
+
+def test_5_no_nan_enters_the_state(kind):
+    states = []
+    solve = tiles._Tiles.solve
+
+    def keeping_states(job, index):
+        numbers, run_args, count = job._inputs(job.tiles[index])
+        records = job.start(job.task, numbers, run_args, count)
+        for pause in (100, 400, BUDGET):
+            records, _ = job.advance(job.task, records, run_args, count, np.int32(pause))
+            states.append(records.run.state)
+        return solve(job, index)
+
+    with mock.patch.object(tiles._Tiles, "solve", keeping_states):
+        search(kind, (HALF_INF, ALL_INF, CONSTANT, SLOPE, PIT))
+        search(kind, space=je.Box(np.ones(4), np.ones(4)))  # all individuals identical
+    assert states
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(states))
+
+
+def test_6_other_values_compile_nothing(kind):
+    search(kind)
+    with counting_compiles() as compiles:
+        search(
+            kind,
+            (SLOPE,) * 20,
+            space=je.Box(-1, [1, 2, 3, 4]),
+            algorithm=with_rates(small(kind), nudged),
+            key=jax.random.PRNGKey(0).__array__(),
+            max_evals=777,
+            args=(np.float32(0.1),),
+        )
+    assert compiles() == 0
+
+
+def test_8_every_setting_refuses_nonsense_by_name(kind):
+    for field in dataclasses.fields(kind):
+        for value in ("nonsense", -3, float("nan")):
+            with pytest.raises((ValueError, TypeError), match=f"{field.name}.*{value}"):
+                kind(**{field.name: value})
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        kind().population = 7
+    with counting_compiles() as compiles, pytest.raises(ValueError, match=r"max_evals=24.*25"):
+        search(kind, max_evals=24)
+    assert compiles() == 0

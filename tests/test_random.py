@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxevo import random
+from jaxevo._order import argmax, argmin, order, ranks
+from tests.helpers import assert_counts, assert_follows, assert_share, keys
+
+
+def test_the_cipher_gives_the_published_known_answer():
+    # Random123's vector for Threefry-2x32-20 with a zero key and counter.
+    assert jax.random.key_data(random.fold_in(0, 0)).tolist() == [0x6B200159, 0x99BA4EFE]
+
+
+def test_the_stream_is_pinned():
+    assert random.bits(42, (3,)).tolist() == [2098992034, 2919706841, 2646866425]
+    assert random.integers(42, (3,), 1000).tolist() == [488, 679, 616]
+    assert random.permutation(42, 3).tolist() == [0, 2, 1]
+    assert float(random.uniform(42)) == ((2098992034 >> 9) + 0.5) / 2**23
+    with jax.enable_x64(True):
+        assert float(random.uniform(42)) == ((2098992034 >> 2) + 0.5) / 2**30
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**31 - 1])
+def test_the_stream_equals_jaxs_threefry(seed):
+    key = jax.random.key(seed)
+    np.testing.assert_array_equal(random.bits(seed, (7, 11)), jax.random.bits(key, (7, 11)))
+    assert jnp.all(random.split(seed, 5) == jax.random.split(key, 5))
+    assert random.fold_in(seed, 12345) == jax.random.fold_in(key, 12345)
+
+
+def test_jaxs_settings_do_not_move_the_stream():
+    expected = random.bits(random.split(5)[1], (4,))
+    with jax.threefry_partitionable(False), jax.enable_x64(True), jax.default_prng_impl("rbg"):
+        np.testing.assert_array_equal(random.bits(random.split(5)[1], (4,)), expected)
+
+
+def test_large_seeds_keep_their_high_word():
+    assert random.key_words(2**40 + 3).tolist() == [256, 3]
+
+
+@pytest.mark.parametrize("key", [-1, 1.5, True, "0", None, np.zeros(3, np.uint32)])
+def test_bad_keys_are_refused(key):
+    with pytest.raises((TypeError, ValueError), match="key"):
+        random.bits(key)
+
+
+def test_several_keys_and_other_generators_are_refused():
+    with pytest.raises(TypeError, match="runs="):
+        random.bits(keys(2))
+    with pytest.raises(TypeError, match="threefry"):
+        random.bits(jax.random.key(0, impl="rbg"))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_distributions(dtype, x64):
+    assert_follows(random.uniform(1, (50_000,), dtype), stats.uniform.cdf)
+    assert_follows(random.normal(2, (50_000,), dtype), stats.norm.cdf)
+    extremes = jnp.array([0, 2**32 - 1], np.uint32)
+    low, high = random.to_unit(extremes, dtype)
+    assert 0 < low < high < 1
+    assert np.isfinite(random.to_normal(extremes, dtype)).all()
+
+
+def test_integers_and_permutations_are_uniform():
+    assert_counts(random.integers(3, (20_000,), 7), np.ones(7))
+    shuffles = np.asarray(jax.vmap(lambda key: random.permutation(key, 3))(keys(6000)))
+    assert_counts(np.unique(shuffles @ [9, 3, 1], return_inverse=True)[1], np.ones(6))
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.003, 0.1, 0.8, 1.0])
+def test_rare_events_are_independent_coins(rate):
+    one = lambda key: random.rare(key, rate, (6, 10), lambda words: words[0] | 1)  # noqa: E731
+    values = np.asarray(jax.vmap(one)(keys(4000))).reshape(4000, 60)
+    hits = values != 0
+    for sample in hits, hits[:, 0], hits[:, -1]:
+        assert_share(sample, rate)
+    assert_share(hits[:, ::2] & hits[:, 1::2], rate**2)
+    assert hits.sum(axis=1).var() == pytest.approx(60 * rate * (1 - rate), rel=0.2)
+    assert len(np.unique(values[hits])) >= 0.999 * hits.sum()
+
+
+@pytest.mark.parametrize("count", [1, 2, 32, 33, 100, 1025, 1500])
+def test_ranking_agrees_with_numpy(count):
+    choices = np.float32([-np.inf, -2, -0.0, 0.0, 1e-30, 3, np.inf])
+    values = np.random.default_rng(count).choice(choices, count)
+    expected = np.argsort(values, kind="stable")
+    found = jax.jit(lambda v: (order(v), ranks(v), argmin(v), argmax(v)))(values)
+    np.testing.assert_array_equal(found[0], expected)
+    np.testing.assert_array_equal(found[1], np.argsort(expected))
+    assert (found[2], found[3]) == (np.argmin(values), np.argmax(values))
+
+
+def test_integers_are_the_high_word_of_the_product():
+    words = np.asarray(random.bits(0, (1000,)))
+    for limit in 1, 60, 65_537, 2**31 - 1:
+        expected = words.astype(np.uint64) * limit >> 32
+        np.testing.assert_array_equal(random.to_below(words, limit), expected)
