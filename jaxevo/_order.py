@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import once, put
+from jaxevo._xla import once, put, take
 
 _PAIRWISE_LIMIT = 1024  # beyond this, comparing all pairs costs more than a sort
 
@@ -76,3 +76,16 @@ def argmin(values: Array) -> Array:
 def argmax(values: Array) -> Array:
     """The first index of the greatest value. No value may be NaN."""
     return argmin(~values if values.dtype == bool else -values)
+
+
+@jax.jit
+def search(ordered: Array, values: Array) -> Array:
+    """For each value, the first index at which `ordered` is at least as large, else the last."""
+    last, rounds = len(ordered) - 1, (len(ordered) - 1).bit_length()
+
+    def halve(done: Array, below: Array) -> Array:
+        probe = below + (jnp.int32(1) << (rounds - 1 - done))
+        return jnp.where(take(ordered, jnp.minimum(probe - 1, last)) < values, probe, below)
+
+    start = jnp.zeros(values.shape, np.int32)
+    return jnp.minimum(lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, start), last)

@@ -34,6 +34,27 @@ def size(default: int | None, low: int, high: int = 10_000_000) -> Any:
     return setting(default, functools.partial(_checks.whole, low=low, high=high), traced=False)
 
 
+def count(default: int | None, low: int, high: int = 1_000_000_000) -> Any:
+    """A traced whole number: one that sets no array's shape."""
+
+    def check(name: str, value: Any) -> Any:
+        return value if _checks.is_traced(value) else _checks.whole(name, value, low, high)
+
+    return setting(default, check, traced=True)
+
+
+def part(default: Any, kind: Any, *, optional: bool = False) -> Any:
+    """Settings of their own, of class `kind`."""
+
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            known = ", ".join(f"{each.__name__}()" for each in kind.__subclasses__())
+            raise TypeError(f"{name}={value!r} must be a {kind.__name__}, such as {known}.")
+        return value
+
+    return setting(default, check, traced=True, optional=optional, part=kind)
+
+
 def choice(*options: str) -> Any:
     """A static word; the first option is the default."""
     check = functools.partial(_checks.one_of, options=options)

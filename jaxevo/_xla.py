@@ -62,15 +62,37 @@ def put(array: Array, index: Array, values: Array) -> Array:
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].set(values))
 
 
-def put_row(array: Array, index: Array, row: Array) -> Array:
-    """`array.at[index].set(row)` for one index in range, without a scatter."""
-    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+def when(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """`update(tree)` if `condition` holds. A loop updates in place, where a branch would copy."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, tree),
+    )[1]
 
 
 @jax.jit
-def take(array: Array, index: Array) -> Array:
-    """`array[index]` for indices in range, without the bounds handling."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def choose(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees, with `condition` along their leading axes."""
+
+    def where(a: Array, b: Array) -> Array:
+        spare = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + spare), a, b)
+
+    return jax.tree.map(where, yes, no)
+
+
+def put_row(tree: T, index: Array, row: T) -> T:
+    """`leaf.at[index].set(...)` of each leaf, for one index in range, without a scatter."""
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf, part: write(leaf, part, index, 0), tree, row)
+
+
+@jax.jit
+def take(tree: T, index: Any) -> T:
+    """`leaf[index]` of each leaf, for indices in range, without the bounds handling."""
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: leaf.at[index].get(**options), tree)
 
 
 # What XLA can emit inside one kernel on every supported version. Sorts, scatters, matrix

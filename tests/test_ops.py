@@ -114,3 +114,68 @@ def test_bad_operator_settings_are_refused_when_the_algorithm_is_built():
         ops.sbx(0, jnp.ones(2), jnp.ones(2), mode="bounded")
     with pytest.raises(ValueError, match="shapes"):
         ops.sbx(0, jnp.ones(2), jnp.ones(3))
+
+
+def test_pbx_and_blx_are_uniform_on_their_intervals_cut_to_the_bounds():
+    a, b, space = jnp.zeros((3000, 2)), jnp.ones((3000, 2)), je.Box([-0.25, -9], 9)
+    c, d = ops.pbx(0, a, b, space, alpha=1.5)
+    assert_follows(c[:, 0], stats.uniform(-0.25, 1.75).cdf)
+    assert_follows(c[:, 1], stats.uniform(-1.5, 3).cdf)
+    assert_follows(d[:, 1], stats.uniform(-0.5, 3).cdf)
+    assert abs(np.corrcoef(c[:, 1], d[:, 1])[0, 1]) < 0.08
+    c, d = ops.blx(0, a, b, space)
+    assert_follows(c[:, 0], stats.uniform(-0.25, 1.75).cdf)
+    assert_follows(d[:, 1], stats.uniform(-0.5, 2).cdf)
+
+
+def assert_bga_sizes(sizes):
+    """Each of the sixteen binary digits is 1 with probability 1/16, independently."""
+    digits = np.rint(np.ravel(sizes) * 2**15).astype(int)[:, None] >> np.arange(17) & 1
+    assert not digits[:, 16].any()
+    for place in range(16):
+        assert_share(digits[:, place], 1 / 16)
+    assert_share(~digits.any(axis=1), (15 / 16) ** 16)
+
+
+def test_bga_mutation_has_the_published_steps():
+    steps = np.asarray(ops.bga_mutation(0, jnp.zeros((2000, 10)), je.Box(-5, 5, shape=10), 1.0))
+    assert_bga_sizes(abs(steps))
+    assert_share(steps[steps != 0] > 0, 0.5)
+
+
+@pytest.mark.parametrize("far", [True, False])
+def test_assortative_mating_takes_the_extreme_of_its_candidates(far):
+    mating = ops.negative_assortative_mating if far else ops.positive_assortative_mating
+    x = jnp.array([[0.0], [1.0], [3.0], [7.0]])
+    first, mate = map(np.asarray, jax.vmap(partial(mating, x=x, candidates=2))(keys(20_000)))
+    assert_counts(first, np.ones(4))
+    assert_counts(mate[first == 0], [0, 1, 3, 5] if far else [0, 5, 3, 1])
+    assert np.all(first != mate)
+
+
+def test_replace_worst_needs_a_strictly_better_child_and_drops_nan_first():
+    assert ops.replace_worst([1, 2], [0.0, 5.0], 9, 5.0)[0].tolist() == [1, 2]
+    assert ops.replace_worst([1, 2], [np.nan, 5.0], 9, 7.0)[0].tolist() == [9, 2]
+    assert ops.replace_worst([1, 2], [0.0, 5.0], 9, np.nan)[0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("select", [ops.roulette, ops.stochastic_universal_sampling])
+@pytest.mark.parametrize(
+    ("cost", "kind", "weights"),
+    [
+        ([-3, 0, 5], "fitness", [8, 5, 0]),
+        ([0, 0, 0], "fitness", [1, 1, 1]),
+        ([np.nan, 1, np.inf, 2, 4], "fitness", [0, 3, 0, 2, 0]),
+        ([np.nan, np.inf, np.nan], "fitness", [1, 1, 1]),
+        ([-3e38, 0, 1e30], "fitness", [1, 1e-9, 0]),
+        ([3e38, 1, 2], "fitness", [1, 3, 2]),
+        ([7, 1, np.nan, 3], "rank", [1, 3, 0, 2]),
+        ([7, 1, 3], "sqrt_rank", [3**-0.5, 1, 2**-0.5]),
+    ],
+)
+def test_proportional_selection(select, cost, kind, weights):
+    chosen = jax.vmap(partial(select, cost=np.float32(cost), count=12, weights=kind))(keys(3000))
+    assert_counts(chosen[:, 0], weights)
+    if select is ops.stochastic_universal_sampling:
+        counts = np.sum(np.asarray(chosen)[..., None] == np.arange(len(cost)), axis=1)
+        assert np.all(abs(counts - 12 * np.divide(weights, np.sum(weights))) < 1 + 1e-6)

@@ -1,5 +1,5 @@
 """The comparisons, by name."""
 
-from benchmarks.cases import ga
+from benchmarks.cases import ga, rcma
 
-CASES = {**ga.CASES}
+CASES = {**ga.CASES, **rcma.CASES}

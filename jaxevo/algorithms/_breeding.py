@@ -1,6 +1,6 @@
-"""Steps that generational algorithms share, and checks on what users' operators return."""
+"""Steps that algorithms share."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,30 +8,7 @@ from jax import Array
 
 from jaxevo import random
 from jaxevo._xla import once, take
-
-
-class Population(NamedTuple):
-    """Genomes and their costs."""
-
-    x: Array
-    cost: Array
-
-
-def checked(name: str, result: Any, like: Array) -> Array:
-    """What the operator `name` returned, which must be shaped like `like`."""
-    if getattr(result, "shape", None) != like.shape:
-        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
-        raise ValueError(f"{name} returned {found}; it must return shape {like.shape}.")
-    return result.astype(like.dtype)
-
-
-def cross(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> tuple[Array, Array]:
-    """The two children of each pair."""
-    children = crossover(key, a, b, genes)
-    if not isinstance(children, tuple | list) or len(children) != 2:
-        raise ValueError(f"crossover={crossover!r} must return a pair of children, (c, d).")
-    c, d = (checked(f"crossover={crossover!r}", child, a) for child in children)
-    return c, d
+from jaxevo.ops._common import checked, cross
 
 
 def mutate(mutation: Any, key: Array, x: Array, genes: Any, rate: Any) -> Array:
@@ -44,7 +21,12 @@ def couples(selection: Any, key: Array, cost: Array, count: int) -> Array:
     """The indices of `count` couples, of shape (2, `count`), the better parent first."""
     chosen = selection(key, cost, 2 * count)
     chosen = checked(f"selection={selection!r}", chosen, np.empty(2 * count, np.int32))  # type: ignore[arg-type]
-    a, b = jnp.clip(chosen, 0, len(cost) - 1).reshape(count, 2).T
+    return better_first(cost, *chosen.reshape(count, 2).T)
+
+
+def better_first(cost: Array, a: Array, b: Array) -> Array:
+    """The indices `a` and `b` stacked, the better of each couple first."""
+    a, b = (jnp.clip(index, 0, len(cost) - 1).astype(np.int32) for index in (a, b))
     swap = take(cost, b) < take(cost, a)
     return once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
 

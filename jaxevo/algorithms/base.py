@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxevo._settings import Settings, choice, operator, rate, size
+from jaxevo._settings import Settings, choice, count, operator, rate, size
 from jaxevo.spaces import Reals, Space
 
-__all__ = ["Algorithm", "Batch", "choice", "operator", "rate", "size"]
+__all__ = ["Algorithm", "Batch", "choice", "count", "operator", "rate", "size"]
 
 
 class Batch(NamedTuple):
@@ -24,8 +24,8 @@ class Algorithm(Settings, abc.ABC):
 
     The engine draws and evaluates the first population, then alternates `ask` and `tell`. It
     counts, tracks the best and keeps points inside the space. A subclass is a frozen dataclass:
-    declare its settings with `size`, `rate`, `choice` and `operator`. Its state is any pytree
-    whose shapes and dtypes never change. docs/extending.md has an example.
+    declare its settings with `size`, `count`, `rate`, `choice` and `operator`. Its state is any
+    pytree whose shapes and dtypes never change. docs/extending.md has an example.
     """
 
     #: Whether `ask` often masks slots off. The engine then skips them in blocks.
@@ -40,6 +40,10 @@ class Algorithm(Settings, abc.ABC):
     def first_size(self, genes: Any) -> int:
         """How many genomes the first population has: by default the `population` setting."""
         return self.population  # type: ignore[attr-defined]
+
+    def first_population(self, key: Array, genes: Any) -> Array:
+        """The genomes to start from, before `x0` takes its places."""
+        return genes.sample(key, self.first_size(genes))
 
     @abc.abstractmethod
     def init(self, key: Array, genes: Any, batch: Batch) -> Any:

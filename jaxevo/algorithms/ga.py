@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxevo import ops, random
 from jaxevo._xla import once, take
-from jaxevo.algorithms._breeding import Population, brood, couples, everyone, mutate
+from jaxevo.algorithms._breeding import brood, couples, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.ops._common import Population
 
 
 class GA(Algorithm):

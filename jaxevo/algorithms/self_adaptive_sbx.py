@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxevo import ops, random
 from jaxevo._order import ranks
-from jaxevo._xla import take
+from jaxevo._xla import choose, take
 from jaxevo.algorithms._adaptive_brood import AdaptiveBrood
-from jaxevo.algorithms._breeding import Population, couples, mutate
+from jaxevo.algorithms._breeding import couples, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
+from jaxevo.ops._common import Population
 from jaxevo.ops.simulated_binary import MAX_ETA
 from jaxevo.spaces import Reals
 
@@ -101,8 +102,8 @@ class SelfAdaptiveSBX(Algorithm):
         copied = take(state.members.cost, state.brood.parent)
         known = jnp.where(state.revising, state.trial.cost, copied)
         trial = Population(batch.x, jnp.where(batch.mask, batch.cost, known))
-        members, eta = jax.tree.map(
-            functools.partial(jnp.where, state.revising),
+        members, eta = choose(
+            state.revising,
             (trial, state.brood.eta),
             (state.members, state.eta),
         )

@@ -99,4 +99,4 @@ def evaluate(
         jax.eval_shape(block_values, wanted),
     )
     packed, computed = lax.while_loop(lambda c: c[1] < wanted, next_block, (empty, jnp.int32(0)))
-    return once(jax.tree.map(lambda leaf: take(leaf, place), packed)), computed
+    return once(take(packed, place)), computed

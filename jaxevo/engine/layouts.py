@@ -49,10 +49,10 @@ def _in_turn(function: Callable[..., Any], wrap: Wrap, shared: Any, tile: Any, c
     function, slots = jax.jit(functools.partial(function, wrap)), len(jax.tree.leaves(tile)[0])
 
     def result(slot: Array) -> Any:
-        return function(shared, jax.tree.map(lambda leaf: take(leaf, slot), tile))
+        return function(shared, take(tile, slot))
 
     def fill(slot: Array, out: Any) -> Any:
-        return jax.tree.map(lambda rows, row: put_row(rows, slot, row), out, result(slot))
+        return put_row(out, slot, result(slot))
 
     shapes = jax.eval_shape(result, count)
     empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._order import argmin
-from jaxevo._xla import once, put_row, take
+from jaxevo._xla import choose, once, put_row, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
@@ -54,7 +54,7 @@ def _keys(run_key: Any, step: Any) -> Array:
 def first_genomes(task: Task, number: Array) -> Array:
     """The first population: `x0`, then random genomes."""
     genes = task.space.genes
-    genomes = genes.sample(_keys(random.fold_in(task.key, number), 0)[0], task.first_size)
+    genomes = task.algorithm.first_population(_keys(random.fold_in(task.key, number), 0)[0], genes)
     if task.x0 is not None:
         genomes = jnp.concatenate([task.x0, genomes[len(task.x0) :]])
     return once(genes.repair(genomes))
@@ -63,7 +63,7 @@ def first_genomes(task: Task, number: Array) -> Array:
 def _batch(task: Task, genomes: Array, mask: Array, values: Values) -> tuple[Batch, Best]:
     cost = once(cost_of(values, mask, task.maximize))
     row = argmin(cost)
-    best = jax.tree.map(lambda leaf: take(leaf, row), Best(genomes, cost, values))
+    best = take(Best(genomes, cost, values), row)
     return Batch(genomes, cost, mask), best
 
 
@@ -109,7 +109,7 @@ def absorb(
         key=run.key,
         step=run.step + 1,
         state=state,
-        best=jax.tree.map(lambda new, old: jnp.where(improved, new, old), best, run.best),
+        best=choose(improved, best, run.best),
         evals=run.evals + used,
         padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
         idle=jnp.where(used > 0, 0, run.idle + 1),
@@ -137,7 +137,7 @@ def write_history(task: Task, record: Record) -> Record:
 
     def write(carry: tuple[History, Array]) -> tuple[History, Array]:
         history, at = carry
-        return jax.tree.map(lambda rows, row: put_row(rows, at, row), history, snapshot), at + 1
+        return put_row(history, at, snapshot), at + 1
 
     history, written = lax.while_loop(
         lambda carry: next_mark(task, carry[1]) <= reached, write, (record.history, record.written)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import kernel
+from jaxevo._xla import choose, kernel
 from jaxevo.engine import run as life
 from jaxevo.engine.host import call_on_host, spread_out
 from jaxevo.engine.progress import Watcher
@@ -58,7 +58,7 @@ def _next(task: Task, numbers: Array, waiting: Waiting, values: Values) -> Waiti
         record = life.write_history(task, record)
         running = life.is_running(task, record.run)
         genomes, mask, run = life.propose(task, genes, record.run)
-        run = jax.tree.map(lambda new, old: jnp.where(running, new, old), run, record.run)
+        run = choose(running, run, record.run)
         return _waiting(task, record._replace(run=run), genomes, mask & running)
 
     return kernel(lambda: lax.map(one, (numbers, waiting, values)))()

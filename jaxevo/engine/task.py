@@ -74,7 +74,8 @@ def make_task(
         """One dtype for every rate, so that 1, 1.0 and an array share a compiled program."""
         value = jnp.asarray(value) if isinstance(value, jax.Array) else np.asarray(value)
         with np.errstate(over="ignore"):
-            return value.astype(space.dtype) if jnp.issubdtype(value.dtype, np.floating) else value
+            kinds = {"f": space.dtype, "i": np.int32}
+            return value.astype(kinds.get(value.dtype.kind, value.dtype))
 
     task = Task(
         algorithm=jax.tree.map(in_dtype, algorithm),

@@ -8,16 +8,35 @@ Genomes lie along the last axis and any leading axes are a batch. Bind other set
 `functools.partial`. A function of your own with the same signature works in the same places.
 """
 
-from jaxevo.ops.mutation import gaussian_mutation, polynomial_mutation
-from jaxevo.ops.selection import tournament
+from jaxevo.ops.blend import blx, pbx
+from jaxevo.ops.local_search import XHC, XLS, LocalSearch, SolisWets
+from jaxevo.ops.mutation import bga_mutation, gaussian_mutation, polynomial_mutation
+from jaxevo.ops.proportional import roulette, stochastic_universal_sampling
+from jaxevo.ops.selection import (
+    negative_assortative_mating,
+    positive_assortative_mating,
+    tournament,
+)
 from jaxevo.ops.simulated_binary import adapt_eta, sbx
-from jaxevo.ops.survival import elitism
+from jaxevo.ops.survival import elitism, replace_worst
 
 __all__ = [
+    "XHC",
+    "XLS",
+    "LocalSearch",
+    "SolisWets",
     "adapt_eta",
+    "bga_mutation",
+    "blx",
     "elitism",
     "gaussian_mutation",
+    "negative_assortative_mating",
+    "pbx",
     "polynomial_mutation",
+    "positive_assortative_mating",
+    "replace_worst",
+    "roulette",
     "sbx",
+    "stochastic_universal_sampling",
     "tournament",
 ]

@@ -1,12 +1,24 @@
 """Small pieces that operators share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxevo import random
 from jaxevo.spaces import Reals
+
+
+class Population(NamedTuple):
+    """Genomes and their costs; or one genome and its cost."""
+
+    x: Array
+    cost: Array
+
+
+def joined(first: Population, second: Population) -> Population:
+    return Population(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
 
 
 def floats(x: ArrayLike) -> Array:
@@ -45,3 +57,25 @@ def not_nan(cost: ArrayLike) -> Array:
     """Costs with NaN ranked last."""
     cost = floats(cost)
     return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+
+def checked(name: str, result: Any, like: Array) -> Array:
+    """What the operator `name` returned, which must be shaped like `like`."""
+    if getattr(result, "shape", None) != like.shape:
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ValueError(f"{name} returned {found}; it must return shape {like.shape}.")
+    return result.astype(like.dtype)
+
+
+def cross(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> tuple[Array, Array]:
+    """The two children of each pair."""
+    children = crossover(key, a, b, genes)
+    if not isinstance(children, tuple | list) or len(children) != 2:
+        raise ValueError(f"crossover={crossover!r} must return a pair of children, (c, d).")
+    c, d = (checked(f"crossover={crossover!r}", child, a) for child in children)
+    return c, d
+
+
+def one_child(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> Array:
+    """Either child of one pair, by a coin. A bit of the key itself saves a round of the cipher."""
+    return jnp.where(random.to_coin(random.key_words(key)[0]), *cross(crossover, key, a, b, genes))

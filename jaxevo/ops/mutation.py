@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
@@ -17,6 +18,12 @@ from jaxevo.ops._common import floats, inside, like, reals
 def per_gene(rate: Any, genes: int) -> Any:
     """The mutation rate, by default one gene per genome."""
     return 1 / genes if rate is None else probability("rate", rate)
+
+
+def bga_size(first: Array, second: Array, dtype: Any) -> Array:
+    """The sum over k < 16 of 2^-k, each term present with probability 1/16, from two words."""
+    both = first & second
+    return ((both >> 16) & both).astype(np.int32).astype(dtype) * 2.0**-15
 
 
 def _moved(x: Array, steps: Array, scale: Any, space: Any, width: Any, user: str) -> Array:
@@ -87,3 +94,28 @@ def gaussian_mutation(
     rate = per_gene(rate, x.shape[-1])
     steps = random.rare(key, rate, x.shape, lambda words: random.to_normal(words[0], x.dtype))
     return _moved(x, steps, sigma, space, None, "gaussian_mutation")
+
+
+@keywords(scale=non_negative)
+def bga_mutation(
+    key: random.Key, x: ArrayLike, space: Any, rate: float | None = None, *, scale: float = 0.1
+) -> Array:
+    """The breeder GA's mutation (Mühlenbein and Schlierkamp-Voosen, 1993).
+
+    Each gene moves, with probability `rate` (by default 1/n), by +- `scale` times its range
+    times the sum over k < 16 of a_k 2^-k, where each a_k is 1 with probability 1/16. Steps of
+    every magnitude are then about equally common. The result is clipped to `space`.
+
+    >>> from jaxevo import Box
+    >>> y = bga_mutation(0, jnp.zeros(50), Box(-5, 5, shape=50), rate=1.0)
+    >>> bool(0 < abs(y).max() < 2)
+    True
+    """
+    x = floats(x)
+
+    def step(words: Array) -> Array:
+        size = bga_size(words[0], words[1], x.dtype)
+        return jnp.where(random.to_coin(words[2]), -size, size)
+
+    steps = random.rare(key, per_gene(rate, x.shape[-1]), x.shape, step, words=3)
+    return _moved(x, steps, scale, space, None, "bga_mutation")

@@ -7,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
-from jaxevo._order import ranks
+from jaxevo._order import argmax, ranks
 from jaxevo._settings import keywords, positive_whole
 from jaxevo._xla import once, take
-from jaxevo.ops._common import not_nan
+from jaxevo.ops._common import floats, not_nan
 
 
 def entrants(key: random.Key, population: int, count: int, size: int, replace: bool) -> Array:
@@ -40,3 +40,52 @@ def tournament(
     for rival in rivals:
         winners = jnp.where(take(cost, rival) < take(cost, winners), rival, winners)
     return once(winners)
+
+
+def someone_else(words: Array, first: Array, population: int) -> Array:
+    """For each word, a uniform index other than `first`."""
+    other = random.to_below(words, population - 1)
+    return other + (other >= first).astype(other.dtype)
+
+
+def two_members(key: random.Key, population: int) -> Array:
+    """Two different indices."""
+    words = random.bits(key, (2,))
+    first = random.to_below(words[0], population)
+    return jnp.stack([first, someone_else(words[1], first, population)])
+
+
+def _assortative(key: random.Key, x: Array, candidates: int, sign: int) -> tuple[Array, Array]:
+    words = random.bits(key, (1 + candidates,))
+    first = random.to_below(words[0], len(x))
+    others = once(someone_else(words[1:], first, len(x)))
+    distance = jnp.sum((take(x, others) - take(x, first)[None]) ** 2, axis=1)
+    return first, take(others, argmax(sign * distance))
+
+
+@keywords(candidates=positive_whole)
+def negative_assortative_mating(
+    key: random.Key, x: ArrayLike, *, candidates: int = 25
+) -> tuple[Array, Array]:
+    """A random individual and, as its mate, the farthest of `candidates` random others.
+
+    The candidates are drawn with replacement; one candidate makes mating random.
+
+    >>> first, mate = negative_assortative_mating(0, jnp.arange(5.0)[:, None])
+    >>> int(first), int(mate)
+    (4, 0)
+    """
+    return _assortative(key, floats(x), candidates, 1)
+
+
+@keywords(candidates=positive_whole)
+def positive_assortative_mating(
+    key: random.Key, x: ArrayLike, *, candidates: int = 25
+) -> tuple[Array, Array]:
+    """A random individual and, as its mate, the nearest of `candidates` random others.
+
+    >>> first, mate = positive_assortative_mating(0, jnp.arange(5.0)[:, None])
+    >>> int(first), int(mate)
+    (4, 3)
+    """
+    return _assortative(key, floats(x), candidates, -1)

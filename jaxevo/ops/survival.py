@@ -5,9 +5,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks
-from jaxevo._order import argmax, argmin
-from jaxevo._xla import put_row, take
-from jaxevo.ops._common import not_nan
+from jaxevo._order import argmax, argmin, order
+from jaxevo._xla import choose, once, put_row, take
+from jaxevo.ops._common import Population, joined, not_nan
 
 
 def elitism(
@@ -43,3 +43,30 @@ def elitism(
     turns = (jnp.clip(cost, -largest, largest) for cost in (parent_cost, child_cost))
     x, cost, _, _ = lax.fori_loop(0, elites, move_one, (children, child_cost, *turns))
     return x, cost
+
+
+def replace_if_better(members: Population, row: Array, child: Population) -> Population:
+    """`members` with `child` in `row`, if it is strictly better than what is there."""
+    old = take(members, row)
+    return put_row(members, row, once(choose(child.cost < old.cost, child, old)))
+
+
+def replace_worst(
+    x: ArrayLike, cost: ArrayLike, child: ArrayLike, child_cost: ArrayLike
+) -> tuple[Array, Array]:
+    """The population and its costs, with `child` in place of the worst if strictly better.
+
+    >>> x, cost = replace_worst([10, 11, 12], [5.0, 9.0, 7.0], 20, 8.0)
+    >>> x.tolist(), cost.tolist()
+    ([10, 20, 12], [5.0, 8.0, 7.0])
+    """
+    members = Population(jnp.asarray(x), not_nan(cost))
+    newcomer = Population(jnp.asarray(child), not_nan(child_cost).astype(members.cost.dtype))
+    return replace_if_better(members, argmax(members.cost), newcomer)
+
+
+def fittest(members: Population, children: Population) -> tuple[Population, Array]:
+    """The best of both, as many as `members` and best first, and whether any is a child."""
+    everyone = once(joined(members, children))
+    kept = order(everyone.cost)[: len(members.cost)]
+    return take(everyone, kept), jnp.any(kept >= len(members.cost))

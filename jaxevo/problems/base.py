@@ -1,13 +1,28 @@
-"""What a test problem holds."""
+"""What a test problem holds, and how to move it."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxevo import _checks
+from jaxevo import _checks, random
 from jaxevo.spaces import Box
+
+
+def _moved(fun: Any, new: Any, old: Any, turn: Any, domain: Any, x: Array) -> Array:
+    """`fun` with the point `old` moved to `new`, turned about it, and walled in at `domain`."""
+    z = x - jnp.asarray(new, x.dtype)
+    if turn is not None:
+        z = jnp.matmul(jnp.asarray(turn, x.dtype), z, precision="highest")
+    z = z + jnp.asarray(old, x.dtype)
+    if domain is None:
+        return fun(z)
+    inside = jnp.clip(z, *(jnp.asarray(bound, x.dtype) for bound in domain))
+    return fun(inside) + jnp.sum((z - inside) ** 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,8 +38,71 @@ class Problem:
     name: str
     fun: Callable[..., Any]
     space: Any
-    optimum: float | None = None  # the best value
+    optimum: float | None = None  # the least value
     x_optimum: Any = None  # a point that has it
+    constraints: Callable[..., Any] | None = None
+    far_start: tuple[float, float] | None = None  # the published skewed start
+    confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds
+
+    def _bounds(self, verb: str) -> tuple[np.ndarray, np.ndarray]:
+        if self.x_optimum is None or not isinstance(self.space, Box) or self.space.has_integers:
+            raise ValueError(
+                f"{self.name} cannot be {verb}: that needs real variables and one known optimum."
+            )
+        genes = self.space.lower, self.space.upper
+        return np.asarray(genes[0], float), np.asarray(genes[1], float)
+
+    def _transformed(self, verb: str, new: np.ndarray, turn: Any) -> "Problem":
+        domain = self._bounds(verb) if self.confined else None
+        fun, constraints = (
+            None if f is None else Partial(_moved, f, new, self.x_optimum, turn, domain)
+            for f in (self.fun, self.constraints)
+        )
+        changes: Any = {"fun": fun, "constraints": constraints, "x_optimum": new, "confined": False}
+        return dataclasses.replace(self, name=f"{self.name} {verb}", far_start=None, **changes)
+
+    def shifted(self, key: random.Key) -> "Problem":
+        """The problem with its optimum at a random point in the middle 80% of the bounds.
+
+        An algorithm that does worse here is drawn to the origin or the centre.
+
+        >>> import jaxevo as je
+        >>> problem = je.problems.sphere(2).shifted(0)
+        >>> float(problem.fun(jnp.asarray(problem.x_optimum))), bool(problem.x_optimum.all())
+        (0.0, True)
+        """
+        low, high = self._bounds("shifted")
+        share = 0.1 + 0.8 * np.asarray(random.uniform(key, low.shape, np.float32), float)
+        return self._transformed("shifted", low + share * (high - low), None)
+
+    def rotated(self, key: random.Key) -> "Problem":
+        """The problem turned about its optimum by a uniformly random orthogonal matrix.
+
+        An algorithm that does worse here relies on the axes.
+
+        >>> import jaxevo as je
+        >>> round(float(je.problems.sphere(2).rotated(0).fun(jnp.array([3.0, 4.0]))), 3)
+        25.0
+        """
+        n = _checks.whole("n", len(self._bounds("rotated")[0]), 1, 5000)
+        q, r = np.linalg.qr(np.asarray(random.normal(key, (n, n), np.float32), float))
+        return self._transformed("rotated", self.x_optimum, q * np.sign(np.diag(r)))
+
+    def skewed(self) -> "Problem":
+        """The problem with runs starting far from the optimum.
+
+        The start is Lozano et al.'s where they give one, and otherwise the tenth of each range
+        at the end farther from the optimum.
+
+        >>> import jaxevo as je
+        >>> je.problems.sphere(2).skewed().space.genes.init_lower.tolist()
+        [4.0, 4.0]
+        """
+        low, high = self._bounds("skewed")
+        tenth, up = (high - low) / 10, high - self.x_optimum >= self.x_optimum - low
+        init = self.far_start or (np.where(up, high - tenth, low), np.where(up, high, low + tenth))
+        space = self.space.with_init(*init)
+        return dataclasses.replace(self, name=f"{self.name} skewed", space=space)
 
 
 def on_cube(
@@ -36,14 +114,15 @@ def on_cube(
     at: Any = 0.0,
     optimum: float = 0.0,
     fewest: int = 1,
-    **box: Any,
+    **more: Any,
 ) -> Problem:
     """`fun` of `n` variables that share their bounds."""
     n = _checks.whole("n", n, fewest, 10_000_000)
     return Problem(
         name=f"{fun.__name__.lstrip('_')}-{n}",
         fun=fun,
-        space=Box(low, high, shape=(n,), **box),
+        space=Box(low, high, shape=(n,)),
         optimum=optimum,
-        x_optimum=np.broadcast_to(np.asarray(at, float), (n,)).copy(),
+        x_optimum=None if at is None else np.broadcast_to(np.asarray(at, float), (n,)).copy(),
+        **more,
     )

@@ -1,5 +1,6 @@
 """Real variables between bounds."""
 
+import copy
 from typing import Any
 
 import jax
@@ -59,12 +60,15 @@ class Box(Space):
             raise ValueError(
                 f"The bounds and shape give {self.size:,} variables; use 1 to {MAX_VARIABLES:,}."
             )
-        bounds = [self._layout.broadcast(name, part) for name, part in parts.items()]
-        bounds = [b if _checks.is_traced(b) else b.astype(np.float64) for b in bounds]
+        bounds = [self._flat(name, part) for name, part in parts.items()]
         self._bounds = tuple(bounds if init is not None else bounds * 2)
         self._integer = self._marks("integer", integer)
         self._log = self._marks("log", log)
         self.check()
+
+    def _flat(self, name: str, bound: Any) -> Any:
+        flat = self._layout.broadcast(name, bound)
+        return flat.astype(float if _checks.is_traced(flat) else np.float64)
 
     def _marks(self, name: str, marks: Any) -> Any:
         """A boolean per variable, or None if no variable is marked."""
@@ -122,6 +126,18 @@ class Box(Space):
     def upper(self) -> Any:
         """The upper bounds, with the structure of a point."""
         return self._layout.unflatten(self._bounds[1].astype(self.dtype))
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether any variable takes whole values only."""
+        return self._integer is not None
+
+    def with_init(self, low: Any, high: Any) -> "Box":
+        """The same box, with runs starting between `low` and `high`."""
+        box = copy.copy(self)
+        box._bounds = (*self._bounds[:2], *(self._flat("init", end) for end in (low, high)))
+        box.check()
+        return box
 
     def _limits(self, margin: float = 0.0) -> list[Array]:
         """The four bounds, those of integer variables made whole and widened by `margin`."""

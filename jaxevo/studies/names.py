@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxevo import _checks, algorithms, ops, problems
+from jaxevo._function import Function
+from jaxevo._settings import Settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine import host as on_host
 from jaxevo.problems import Problem
@@ -43,20 +45,25 @@ def match(what: str, word: Any, names: Iterable[str]) -> str:
 
 def algorithm_named(name: str, settings: Mapping[str, Any]) -> Algorithm:
     """An algorithm. `crossover = "sbx"` picks an operator and `"crossover.eta"` sets its own."""
-    kind = ALGORITHMS[match("algorithm", name, ALGORITHMS)]
-    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return _changed(ALGORITHMS[match("algorithm", name, ALGORITHMS)](), settings)
+
+
+def _changed(base: Any, settings: Mapping[str, Any]) -> Any:
+    fields = {field.name: field for field in dataclasses.fields(base)}
     chosen: dict[str, Any] = {}
     inner: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
         head, _, tail = key.partition(".")
-        field = fields[match(f"{kind.__name__}'s setting", head, fields)]
+        field = fields[match(f"{type(base).__name__}'s setting", head, fields)]
         if tail:
             inner.setdefault(field.name, {})[tail] = value
         else:
             chosen[field.name] = _from_words(field, value)
     for head, values in inner.items():
-        chosen[head] = _with_keywords(head, chosen.get(head, fields[head].default), values)
-    return kind(**chosen)
+        whole = chosen.get(head, getattr(base, head) or fields[head].metadata.get("usual"))
+        is_part = isinstance(whole, Settings)
+        chosen[head] = _changed(whole, values) if is_part else _with_keywords(head, whole, values)
+    return dataclasses.replace(base, **chosen)
 
 
 def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
@@ -68,12 +75,19 @@ def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
         return match(field.name, value, field.metadata["options"])
     if field.metadata.get("operator"):
         return getattr(ops, match(field.name, value, ops.__all__))
+    if "part" in field.metadata:
+        kinds = ALGORITHMS | {n: getattr(ops, n) for n in ops.__all__ if n[0].isupper()}
+        known = [name for name, kind in kinds.items() if issubclass(kind, field.metadata["part"])]
+        return kinds[match(field.name, value, known)]()
     return value
 
 
 def _with_keywords(name: str, function: Any, values: Mapping[str, Any]) -> Any:
     if not callable(function):
         raise ValueError(f"{name} has no settings of its own; give it as {name}=VALUE.")
+    function = function.unwrap() if isinstance(function, Function) else function
+    if isinstance(function, functools.partial):
+        function, values = function.func, {**function.keywords, **values}
     known = inspect.signature(function).parameters
     own = [key for key, parameter in known.items() if parameter.kind is parameter.KEYWORD_ONLY]
     return functools.partial(
@@ -123,9 +137,10 @@ def problem_named(
         problem = make() if n is None else make(n=n)
         n = problem.space.size
     if not (lower is None and upper is None and init is None):
-        if problem.space is not None and not isinstance(problem.space, Box):
+        space: Any = problem.space
+        if not (problem.space is None or isinstance(problem.space, Box)):
             raise ValueError(f"{name} has no real variables; leave the bounds out.")
-        lower = problem.space.lower if lower is None else lower
-        upper = problem.space.upper if upper is None else upper
+        lower = space.lower if lower is None else lower
+        upper = space.upper if upper is None else upper
         problem = dataclasses.replace(problem, space=Box(lower, upper, shape=(n,), init=init))
     return dataclasses.replace(problem, fun=on_host(problem.fun)) if host else problem

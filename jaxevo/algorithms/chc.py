@@ -1,0 +1,163 @@
+"""Real-coded CHC (Eshelman, 1991), as Lozano et al. (2004) compare with."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops, random
+from jaxevo._order import argmin
+from jaxevo._settings import part
+from jaxevo._xla import choose, once, take, when
+from jaxevo.algorithms._breeding import better_first
+from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.ops._common import Population, cross, like
+from jaxevo.ops.survival import fittest
+from jaxevo.spaces import Reals
+
+
+class State(NamedTuple):
+    members: Population
+    threshold: Array  # below 0: restart
+    children: Population
+    climbs: Any  # a local search's state for each child
+    climbing: Array  # the children whose search goes on
+    restarts: Array
+
+
+def _code_length(genes: Reals) -> int:
+    """Bits per variable: all that the dtype resolves, so 52 in float64."""
+    return int(np.finfo(genes.dtype).nmant)
+
+
+def gray_distance(a: Array, b: Array, genes: Reals) -> Array:
+    """The Hamming distance between the Gray codes of two genomes."""
+    levels, unsigned = 2.0 ** _code_length(genes), f"uint{8 * genes.dtype.itemsize}"
+    low = jnp.where(jnp.isfinite(genes.upper - genes.lower), genes.lower, genes.init_lower)
+    width = jnp.where(genes.width > 0, genes.width, 1)
+
+    def level(x: Array) -> Array:
+        share = (x - like(low, x)) / like(width, x)
+        share = jnp.where(share == 1, 1, share - jnp.floor(share))  # unbounded codes wrap round
+        return jnp.minimum(share * levels, levels - 1).astype(unsigned)
+
+    differing = level(a) ^ level(b)
+    return jnp.sum(lax.population_count(differing ^ (differing >> 1)), axis=-1, dtype=np.int32)
+
+
+class CHC(Algorithm):
+    """Cross-generational elitist selection, with incest prevention and restarts.
+
+    Members pair at random, and have two children only if half the Hamming distance of their
+    Gray codes exceeds a threshold. The best of parents and children survive. The threshold
+    starts at a quarter of the code's length and drops whenever no child survives; below 0, all
+    but the best member are drawn afresh. The history holds `threshold` and `restarts`.
+
+    Args:
+        population: Individuals.
+        crossover: A function from `jaxevo.ops`, or your own.
+        local_search: Such as `ops.SolisWets()`, to improve some children before they compete.
+        local_search_rate: The chance of that for each child.
+
+    >>> CHC(local_search=ops.SolisWets(n_it=100)).local_search_rate
+    0.0625
+    """
+
+    population: int = size(50, 2)
+    crossover: Callable[..., Any] = operator(ops.pbx)
+    local_search: Any = part(None, ops.LocalSearch)
+    local_search_rate: float = rate(0.0625)
+
+    sparse = True
+
+    def _first_threshold(self, genes: Reals) -> Array:
+        return jnp.int32(_code_length(genes) * genes.size // 4)
+
+    def _start_climbs(self, genes: Reals, children: Population, members: Population) -> Any:
+        if self.local_search is None:
+            return None
+        start = functools.partial(self.local_search.start, genes)
+        return jax.vmap(start, (0, None))(children, take(members, argmin(members.cost)))
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        members = Population(batch.x, batch.cost)
+        climbs, nobody = self._start_climbs(genes, members, members), ~batch.mask
+        return State(members, self._first_threshold(genes), members, climbs, nobody, jnp.int32(0))
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        members, couples = state.members, (self.population + 1) // 2
+
+        def mate() -> tuple[Array, Array, Any]:
+            pair_key, cross_key = random.split(key)
+            shuffled = random.permutation(pair_key, self.population)
+            chosen = better_first(members.cost, shuffled[:couples], shuffled[-couples:])
+            a, b = take(members.x, chosen)
+            allowed = once(gray_distance(a, b, genes) > 2 * state.threshold)
+            children = jnp.concatenate(cross(self.crossover, cross_key, a, b, genes))
+            mask = jnp.concatenate([allowed, allowed])
+            return children[: self.population], mask[: self.population], state.climbs
+
+        def restart() -> tuple[Array, Array, Any]:
+            others = lax.iota(np.int32, self.population) != argmin(members.cost)
+            return genes.sample(key, self.population), others, state.climbs
+
+        def climb() -> tuple[Array, Array, Any]:
+            ask = jax.vmap(self.local_search.ask, (0, None, 0))
+            x, climbs = ask(random.split(key, self.population), genes, state.climbs)
+            return x, state.climbing, choose(state.climbing, climbs, state.climbs)
+
+        phase = jnp.where(jnp.any(state.climbing), 2, (state.threshold < 0).astype(np.int32))
+        x, mask, climbs = lax.switch(phase, [mate, restart, climb][: 2 + bool(self.local_search)])
+        return x, mask, state._replace(climbs=climbs)
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        told = Population(batch.x, batch.cost)
+
+        def restarted() -> State:
+            return state._replace(
+                members=choose(batch.mask, told, state.members),
+                threshold=self._first_threshold(genes),
+                restarts=state.restarts + 1,
+            )
+
+        def compete(state: State) -> State:
+            members, any_child = fittest(state.members, state.children)
+            # Long codes drop faster, or a converged run would idle until it counts as stalled.
+            drop = jnp.where(any_child, 0, 1 + self._first_threshold(genes) // 5000)
+            return state._replace(members=members, threshold=state.threshold - drop)
+
+        def bred() -> State:
+            if self.local_search is None:
+                return compete(state._replace(children=told))
+            later = self._climb(key, genes, state, batch)
+            return when(~jnp.any(later.climbing), compete, later)
+
+        return lax.cond(state.threshold < 0, restarted, bred)
+
+    def _climb(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        """Start the local searches of new children, or take all that are under way a step on."""
+        search, told = self.local_search, Population(batch.x, batch.cost)
+
+        def start() -> State:
+            u = random.uniform(key, batch.mask.shape, np.float32)
+            climbing = batch.mask & (u < jnp.float32(self.local_search_rate))
+            climbs = self._start_climbs(genes, told, state.members)
+            return state._replace(children=told, climbs=climbs, climbing=climbing)
+
+        def go_on() -> State:
+            climbs, over = jax.vmap(functools.partial(search.tell, genes))(state.climbs, told, None)
+            improved = batch.cost < state.children.cost
+            return state._replace(
+                children=choose(improved, told, state.children),
+                climbs=choose(batch.mask, climbs, state.climbs),
+                climbing=state.climbing & ~over,
+            )
+
+        return lax.cond(jnp.any(state.climbing), go_on, start)
+
+    def diagnostics(self, state: State) -> dict[str, Array]:
+        return {"threshold": state.threshold, "restarts": state.restarts}

@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import optimize
+
+import jaxevo as je
+from jaxevo import problems
+from jaxevo.studies.names import PROBLEMS
+
+pytestmark = pytest.mark.usefixtures("x64")
+WITH_OPTIMUM = [name for name, make in PROBLEMS.items() if make().x_optimum is not None]
+MOVABLE = [
+    name
+    for name in WITH_OPTIMUM
+    if isinstance(space := PROBLEMS[name]().space, je.Box) and not space.has_integers
+]
+
+
+def points(problem, count=200):
+    return np.asarray(jax.vmap(problem.space.decode)(problem.space.genes.sample(1, count)))
+
+
+def assert_optimal(problem):
+    at = jnp.asarray(problem.x_optimum)
+    assert float(problem.fun(at)) == pytest.approx(problem.optimum, rel=1e-5, abs=1e-12)
+    x = points(problem)
+    values = np.asarray(jax.vmap(problem.fun)(x))
+    if problem.constraints is not None:
+        assert np.max(problem.constraints(at)) < 1e-5
+        values = values[np.all(jax.vmap(problem.constraints)(x) <= 0, axis=1)]
+    assert np.all(values >= problem.optimum - 1e-9)
+
+
+@pytest.mark.parametrize("name", WITH_OPTIMUM)
+def test_the_optimum_is_where_it_is_said_to_be(name):
+    assert_optimal(PROBLEMS[name]())
+
+
+@pytest.mark.parametrize("name", MOVABLE)
+def test_moved_problems_keep_their_optimal_value(name):
+    plain = PROBLEMS[name]()
+    moved = plain.rotated(1).shifted(2).skewed()
+    assert_optimal(moved)
+    assert np.all(moved.x_optimum != plain.x_optimum)
+    genes = moved.space.genes
+    assert not np.any((genes.init_lower <= moved.x_optimum) & (moved.x_optimum <= genes.init_upper))
+
+
+def test_rotation_keeps_distances_and_mixes_the_axes():
+    x = points(problems.sphere(6))
+    np.testing.assert_allclose(jax.vmap(problems.sphere(6).rotated(0).fun)(x), np.sum(x**2, 1))
+    turned = jax.hessian(problems.rastrigin(6).rotated(0).fun)(x[0])
+    assert abs(turned[0, 1]) > 1
+
+
+def plain_chebyshev(c):
+    p, t8 = Polynomial(c), Chebyshev.basis(8)
+    inside = sum((1 - p(z)) ** 2 for z in np.linspace(-1, 1, 101) if abs(p(z)) > 1)
+    return inside + sum(min(p(z) - t8(z), 0) ** 2 for z in (-1.2, 1.2))
+
+
+def plain_fm(x):
+    def y(a1, w1, a2, w2, a3, w3):
+        t = np.arange(101) * 2 * np.pi / 100
+        return a1 * np.sin(w1 * t + a2 * np.sin(w2 * t + a3 * np.sin(w3 * t)))
+
+    return np.sum((y(*x) - y(1, 5, -1.5, 4.8, 2, 4.9)) ** 2)
+
+
+INDEPENDENT = {
+    "rosenbrock": optimize.rosen,
+    "schwefel_1_2": lambda x: sum(sum(x[: i + 1]) ** 2 for i in range(len(x))),
+    "chebyshev": plain_chebyshev,
+    "fm_sound": plain_fm,
+}
+
+
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_against_an_independent_version(name):
+    problem = PROBLEMS[name]()
+    x = points(problem, 10)
+    expected = [INDEPENDENT[name](each) for each in x]
+    np.testing.assert_allclose(jax.vmap(problem.fun)(x), expected, rtol=1e-9)
+
+
+def test_the_linear_system_has_the_published_right_hand_side():
+    from jaxevo.problems.applied import _MATRIX
+
+    assert _MATRIX.sum(axis=1).tolist() == [40, 50, 47, 59, 45, 35, 53, 50, 55, 40]
