@@ -62,7 +62,7 @@ def on_every_core(one: Callable[[int], tuple[int, Any]], count: int) -> Job:
 
     def job(seed: int) -> tuple[int, float]:
         evals, quality = zip(*pool.map(one, range(seed * count, (seed + 1) * count)), strict=True)
-        return sum(evals), float(np.median(quality))
+        return sum(evals), float(np.median(np.hstack(quality)))
 
     return job
 

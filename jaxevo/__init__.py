@@ -1,18 +1,34 @@
 """Self-adaptive evolutionary optimisers in JAX: thousands of runs in one call."""
 
 from jaxevo import algorithms, ops, problems, random, studies
-from jaxevo.algorithms import CHC, G3, GA, MGG, RCMA, FamilyCompetition, SelfAdaptiveSBX
+from jaxevo.algorithms import (
+    CCO,
+    CHC,
+    G3,
+    GA,
+    IMDM,
+    MCPC,
+    MGG,
+    RCMA,
+    FamilyCompetition,
+    SelfAdaptiveSBX,
+)
 from jaxevo.engine import History, Optimizer, Result, Status, host, maximize, minimize
-from jaxevo.spaces import Box
+from jaxevo.spaces import BitCoded, Bits, Box
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CCO",
     "CHC",
     "G3",
     "GA",
+    "IMDM",
+    "MCPC",
     "MGG",
     "RCMA",
+    "BitCoded",
+    "Bits",
     "Box",
     "FamilyCompetition",
     "History",

@@ -61,9 +61,24 @@ def choice(*options: str) -> Any:
     return setting(options[0], check, traced=False, options=options)
 
 
-def operator(default: Callable[..., Any] | None, *, optional: bool = False) -> Any:
-    """A function. Floats bound to it with `functools.partial` are traced."""
-    return setting(default, as_operator, traced=True, optional=optional, operator=True)
+def operator(default: Callable[..., Any] | None, *, usual: Any = None) -> Any:
+    """A function. Floats bound to it with `functools.partial` are traced.
+
+    Where None leaves the choice to the algorithm, `usual` is the one that keywords given
+    without an operator apply to.
+    """
+    return setting(default, as_operator, traced=True, operator=True, usual=usual)
+
+
+def operators(*default: Callable[..., Any]) -> Any:
+    """One or more functions."""
+
+    def check(name: str, value: Any) -> tuple[Function, ...]:
+        if not isinstance(value, tuple | list) or not value:
+            raise TypeError(f"{name}={value!r} must be a list of one or more functions.")
+        return tuple(as_operator(name, each) for each in value)
+
+    return setting(default, check, traced=True, operators=True)
 
 
 def as_operator(name: str, value: Any) -> Function:

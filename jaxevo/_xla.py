@@ -62,6 +62,29 @@ def put(array: Array, index: Array, values: Array) -> Array:
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].set(values))
 
 
+@jax.jit
+def add_at(array: Array, index: Array, values: Array) -> Array:
+    """`array.at[index].add(values)`, likewise."""
+
+    def one_by_one() -> Array:
+        def add(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            return put_row(array, item[0], take(array, item[0]) + item[1]), None
+
+        return lax.scan(add, array, once((index, values)))[0]
+
+    return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].add(values))
+
+
+@jax.jit
+def running_total(values: Array) -> Array:
+    """`jnp.cumsum` of a vector. On CPU a plain loop beats XLA's windows, and never falls."""
+
+    def in_order() -> Array:
+        return lax.scan(lambda sum_, each: (sum_ + each,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+    return lax.platform_dependent(cpu=in_order, default=lambda: lax.cumsum(values))
+
+
 def when(condition: Array, update: Callable[[T], T], tree: T) -> T:
     """`update(tree)` if `condition` holds. A loop updates in place, where a branch would copy."""
     return lax.while_loop(

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import _checks
 from jaxevo._order import ranks
-from jaxevo._xla import once, put
+from jaxevo._xla import once, put, running_total
 
 __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
 
@@ -176,30 +176,47 @@ def permutation(key: Key, count: int) -> Array:
     return ranks(bits(key, (count,)))
 
 
-def rare(
-    key: Key, rate: ArrayLike, shape: Shape, value: Callable[[Array], Array], words: int = 1
+def fold_hits(
+    key: Key,
+    rate: ArrayLike,
+    shape: Shape,
+    apply: Callable[[Array, Array, Array], Array],
+    out: Array,
+    words: int,
 ) -> Array:
-    """An array that holds a `value` at each place with probability `rate`, and 0 elsewhere.
+    """Hit each place of `shape` with probability `rate`, and fold the hits into `out`.
 
-    The gaps between such places are geometric, so they are drawn instead of a coin per place,
-    and the cost follows the number of hits. `value` maps words of shape (`words`, hits) to one
-    value per hit.
+    The gaps between hits are geometric, so they are drawn instead of a coin per place, and the
+    cost follows the number of hits. `apply(out, places, block)` gets some flat places and
+    `words` rows of words for them. Spare ones have the place one past the end.
     """
-    total = math.prod(shape)
+    total, rows = math.prod(shape), math.prod(shape[:-1])
     # A rate of one per row nearly always fits one round. The cap keeps the sums within int32.
-    rows = math.prod(shape[:-1])
     hits = min(8 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 8), 1024, 2**31 // (total + 1) - 2)
-    hits = max(hits, 1)
+    if hits < 1:
+        raise ValueError(f"{total:,} genes are too many to mutate at once; the limit is 7e8.")
     per_gap = 1 / jnp.log1p(-jnp.asarray(rate, np.float32))
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         out, last, start = carry
         block = draw(key, (1 + words, hits), lambda words: words, start)
-        gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2 * total)
-        places = last + jnp.cumsum(jnp.minimum(gaps.astype(np.int32), total) + 1, dtype=np.int32)
-        places, values = once((jnp.minimum(places, total), value(block[1:])))
-        return put(out, places, values), places[-1], start + block.size
+        gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2.0 * total)
+        steps = once(jnp.minimum(gaps.astype(np.int32), total) + 1)
+        places = once(jnp.minimum(last + running_total(steps), total))
+        return apply(out, places, block[1:]), places[-1], start + block.size
 
-    dtype = jax.eval_shape(value, jax.ShapeDtypeStruct((words, hits), np.uint32)).dtype
-    first = jnp.zeros(total + 1, dtype), jnp.int32(-1), jnp.uint32(0)  # one place for overshoots
-    return lax.while_loop(lambda c: c[1] < total - 1, one_round, first)[0][:total].reshape(shape)
+    first = out, jnp.int32(-1), jnp.uint32(0)
+    return lax.while_loop(lambda carry: carry[1] < total - 1, one_round, first)[0]
+
+
+def rare(
+    key: Key, rate: ArrayLike, shape: Shape, value: Callable[[Array], Array], words: int = 1
+) -> Array:
+    """An array that holds a `value` of some words at each place hit, and 0 elsewhere."""
+    dtype = jax.eval_shape(value, jax.ShapeDtypeStruct((words, 1), np.uint32)).dtype
+
+    def write(out: Array, places: Array, block: Array) -> Array:
+        return put(out, places, once(value(block)))
+
+    out = jnp.zeros(math.prod(shape) + 1, dtype)
+    return fold_hits(key, rate, shape, write, out, words)[:-1].reshape(shape)

@@ -1,5 +1,5 @@
 """The comparisons, by name."""
 
-from benchmarks.cases import ga, rcma
+from benchmarks.cases import ga, papers, rcma
 
-CASES = {**ga.CASES, **rcma.CASES}
+CASES = {**ga.CASES, **rcma.CASES, **papers.CASES}

@@ -1,16 +1,22 @@
 """The algorithms, and what it takes to write one."""
 
 from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
+from jaxevo.algorithms.cco import CCO
 from jaxevo.algorithms.chc import CHC
 from jaxevo.algorithms.families import G3, MGG, FamilyCompetition
 from jaxevo.algorithms.ga import GA
+from jaxevo.algorithms.imdm import IMDM
+from jaxevo.algorithms.mcpc import MCPC
 from jaxevo.algorithms.rcma import RCMA
 from jaxevo.algorithms.self_adaptive_sbx import SelfAdaptiveSBX
 
 __all__ = [
+    "CCO",
     "CHC",
     "G3",
     "GA",
+    "IMDM",
+    "MCPC",
     "MGG",
     "RCMA",
     "Algorithm",

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo import random
+from jaxevo import ops, random
 from jaxevo._xla import once, take
 from jaxevo.ops._common import checked, cross
+from jaxevo.spaces import Bits
 
 
 def mutate(mutation: Any, key: Array, x: Array, genes: Any, rate: Any) -> Array:
@@ -42,3 +43,17 @@ def brood(crossover: Any, key: Array, parents: Array, genes: Any, rate: Any) -> 
 def everyone(x: Array) -> Array:
     """The mask that asks for every row of `x`."""
     return jnp.ones(len(x), bool)
+
+
+def usual_operators(genes: Any, crossover: Any, mutation: Any) -> tuple[Any, Any]:
+    """`crossover` and `mutation`, with None replaced by the usual one for bits or reals."""
+    if isinstance(genes, Bits):
+        return crossover or ops.uniform_crossover, mutation or ops.bit_flip
+    return crossover or ops.sbx, mutation or ops.polynomial_mutation
+
+
+def check_elites(elites: int, population: int) -> None:
+    if elites >= population:
+        raise ValueError(
+            f"elites={elites} leaves no room for children; use fewer than population={population}."
+        )

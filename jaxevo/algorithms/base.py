@@ -57,6 +57,6 @@ class Algorithm(Settings, abc.ABC):
     def tell(self, key: Array, genes: Any, state: Any, batch: Batch) -> Any:
         """The state after the last `ask` was answered with `batch`."""
 
-    def diagnostics(self, state: Any) -> dict[str, Array]:
+    def diagnostics(self, genes: Any, state: Any) -> dict[str, Array]:
         """Quantities for the history. This runs once per history point, not once per step."""
         return {}

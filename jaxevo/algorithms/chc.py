@@ -159,5 +159,5 @@ class CHC(Algorithm):
 
         return lax.cond(jnp.any(state.climbing), go_on, start)
 
-    def diagnostics(self, state: State) -> dict[str, Array]:
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {"threshold": state.threshold, "restarts": state.restarts}

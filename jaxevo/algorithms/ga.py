@@ -7,9 +7,17 @@ from jax import Array
 
 from jaxevo import ops, random
 from jaxevo._xla import once, take
-from jaxevo.algorithms._breeding import brood, couples, everyone, mutate
+from jaxevo.algorithms._breeding import (
+    brood,
+    check_elites,
+    couples,
+    everyone,
+    mutate,
+    usual_operators,
+)
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
 from jaxevo.ops._common import Population
+from jaxevo.spaces import Space
 
 
 class GA(Algorithm):
@@ -20,7 +28,9 @@ class GA(Algorithm):
 
     Args:
         population: Individuals, and evaluations per generation.
-        selection, crossover, mutation: Functions from `jaxevo.ops`, or your own.
+        selection, crossover, mutation: Functions from `jaxevo.ops`, or your own. By default
+            binary tournaments, then SBX and polynomial mutation on a `Box`, or uniform
+            crossover and bit flips on `Bits`.
         crossover_rate: The chance that a couple is crossed and not copied.
         mutation_rate: The chance that a gene mutates; 1/n by default.
         elites: How many parents survive.
@@ -32,29 +42,29 @@ class GA(Algorithm):
 
     population: int = size(100, 2)
     selection: Callable[..., Any] = operator(ops.tournament)
-    crossover: Callable[..., Any] = operator(ops.sbx)
-    mutation: Callable[..., Any] = operator(ops.polynomial_mutation)
+    crossover: Callable[..., Any] | None = operator(None, usual=ops.sbx)
+    mutation: Callable[..., Any] | None = operator(None, usual=ops.polynomial_mutation)
     crossover_rate: float = rate(0.9)
     mutation_rate: float | None = rate(None)
     elites: int = size(1, 0)
 
     def _check(self) -> None:
-        if self.elites >= self.population:
-            raise ValueError(
-                f"elites={self.elites} leaves no room for children; "
-                f"use fewer than population={self.population}."
-            )
+        check_elites(self.elites, self.population)
+
+    def search_space(self, space: Space) -> Space:
+        return space
 
     def init(self, key: Array, genes: Any, batch: Batch) -> Population:
         return Population(batch.x, batch.cost)
 
     def ask(self, key: Array, genes: Any, state: Population) -> tuple[Array, Array, Population]:
+        crossover, mutation = usual_operators(genes, self.crossover, self.mutation)
         select_key, cross_key, mutate_key = random.split(key, 3)
         chosen = couples(self.selection, select_key, state.cost, (self.population + 1) // 2)
         parents = take(state.x, chosen)
-        children = brood(self.crossover, cross_key, parents, genes, self.crossover_rate)
+        children = brood(crossover, cross_key, parents, genes, self.crossover_rate)
         children = once(children)[: self.population]
-        children = mutate(self.mutation, mutate_key, children, genes, self.mutation_rate)
+        children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
         return children, everyone(children), state
 
     def tell(self, key: Array, genes: Any, state: Population, batch: Batch) -> Population:

@@ -148,6 +148,6 @@ class RCMA(Algorithm):
             evals=state.evals + 1,
         )
 
-    def diagnostics(self, state: State) -> dict[str, Array]:
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         dtype = state.members.all.cost.dtype
         return {"local_share": state.local_evals.astype(dtype) / state.evals.astype(dtype)}

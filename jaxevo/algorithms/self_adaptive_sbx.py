@@ -109,7 +109,7 @@ class SelfAdaptiveSBX(Algorithm):
         )
         return State(members, eta, state.brood, trial, ~state.revising, state.paper_evals)
 
-    def diagnostics(self, state: State) -> dict[str, Array]:
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         best = math.ceil(0.15 * self.population)
         eta = jnp.sum(jnp.where(ranks(state.members.cost) < best, state.eta, 0)) / best
         return {"eta": eta, "paper_evals": state.paper_evals}

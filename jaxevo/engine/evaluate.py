@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import once, put, take
+from jaxevo._xla import once, put, running_total, take
 from jaxevo.engine.host import Host, traced_values
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Values, check_shape, total_violation
@@ -81,7 +81,7 @@ def evaluate(
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
     block = max(math.ceil(slots / 8), min(slots // 4, 4), 1)
     room = block * math.ceil(slots / block)
-    place = once(jnp.where(mask, jnp.cumsum(mask, dtype=np.int32) - 1, room))
+    place = once(jnp.where(mask, running_total(mask.astype(np.int32)) - 1, room))
     rows = put(jnp.zeros(room + 1, np.int32), place, lax.iota(np.int32, slots))
     wanted = jnp.sum(mask, dtype=np.int32)
 

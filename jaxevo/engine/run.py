@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._order import argmin
-from jaxevo._xla import choose, once, put_row, take
+from jaxevo._xla import choose, once, put_row, running_total, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
@@ -91,7 +91,7 @@ def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
     genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
     left = task.max_evals - run.evals
     if len(mask) > 1:  # a running run can always afford one
-        trimmed = lambda: mask & (jnp.cumsum(mask, dtype=np.int32) <= left)  # noqa: E731
+        trimmed = lambda: mask & (running_total(mask.astype(np.int32)) <= left)  # noqa: E731
         mask = lax.cond(left < len(mask), trimmed, lambda: mask)
     return once(genes.repair(genomes)), mask, run._replace(state=state)
 
@@ -117,7 +117,7 @@ def absorb(
 
 
 def _snapshot(task: Task, run: Run) -> History:
-    diagnostics = jax.tree.map(jnp.asarray, task.algorithm.diagnostics(run.state))
+    diagnostics = jax.tree.map(jnp.asarray, task.algorithm.diagnostics(task.space.genes, run.state))
     return History(run.evals, run.best.values.fun, diagnostics)
 
 

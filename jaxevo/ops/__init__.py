@@ -9,6 +9,9 @@ Genomes lie along the last axis and any leading axes are a batch. Bind other set
 """
 
 from jaxevo.ops.blend import blx, pbx
+from jaxevo.ops.decimal import decimal_mutation, integer_mutation
+from jaxevo.ops.discrete import bit_flip, one_point, two_point, uniform_crossover
+from jaxevo.ops.linear import arithmetic_crossover, heuristic_crossover, linear_bga
 from jaxevo.ops.local_search import XHC, XLS, LocalSearch, SolisWets
 from jaxevo.ops.mutation import bga_mutation, gaussian_mutation, polynomial_mutation
 from jaxevo.ops.proportional import roulette, stochastic_universal_sampling
@@ -26,11 +29,18 @@ __all__ = [
     "LocalSearch",
     "SolisWets",
     "adapt_eta",
+    "arithmetic_crossover",
     "bga_mutation",
+    "bit_flip",
     "blx",
+    "decimal_mutation",
     "elitism",
     "gaussian_mutation",
+    "heuristic_crossover",
+    "integer_mutation",
+    "linear_bga",
     "negative_assortative_mating",
+    "one_point",
     "pbx",
     "polynomial_mutation",
     "positive_assortative_mating",
@@ -39,4 +49,6 @@ __all__ = [
     "sbx",
     "stochastic_universal_sampling",
     "tournament",
+    "two_point",
+    "uniform_crossover",
 ]

@@ -29,7 +29,10 @@ def floats(x: ArrayLike) -> Array:
 
 def parents(a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
     """Two real genomes, or two batches of them, of one shape."""
-    a, b = floats(a), floats(b)
+    return same_shape(floats(a), floats(b))
+
+
+def same_shape(a: Array, b: Array) -> tuple[Array, Array]:
     if a.shape != b.shape or a.ndim == 0:
         raise ValueError(f"The parents have shapes {a.shape} and {b.shape}; both must be (..., n).")
     return a, b

@@ -3,15 +3,39 @@
 from jaxevo.problems.applied import chebyshev, fm_sound, linear_system
 from jaxevo.problems.base import Problem
 from jaxevo.problems.classic import griewank, rastrigin, rosenbrock, schwefel_1_2, sphere
+from jaxevo.problems.multimodal import (
+    ackley,
+    colville,
+    cosine_mixture,
+    easom,
+    goldstein_price,
+    levy_montalvo,
+    onemax,
+    paviani,
+    schaffer_f6,
+    schaffer_f7,
+    schwefel,
+)
 
 __all__ = [
     "Problem",
+    "ackley",
     "chebyshev",
+    "colville",
+    "cosine_mixture",
+    "easom",
     "fm_sound",
+    "goldstein_price",
     "griewank",
+    "levy_montalvo",
     "linear_system",
+    "onemax",
+    "paviani",
     "rastrigin",
     "rosenbrock",
+    "schaffer_f6",
+    "schaffer_f7",
+    "schwefel",
     "schwefel_1_2",
     "sphere",
 ]

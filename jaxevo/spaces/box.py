@@ -132,6 +132,20 @@ class Box(Space):
         """Whether any variable takes whole values only."""
         return self._integer is not None
 
+    def require_bounds(self, user: str) -> None:
+        """Raise if a variable is unbounded. Traced bounds pass."""
+        if not _checks.is_traced(self):
+            lower, upper = (np.asarray(bound) for bound in self._bounds[:2])
+            text = "{x} has lower={} and upper={}, but " + user + " needs finite bounds."
+            self._layout.refuse(np.isinf(lower) | np.isinf(upper), text, lower, upper)
+
+    def reach(self) -> float | None:
+        """The size of the largest finite bound, or None if the bounds are traced."""
+        if _checks.is_traced(self):
+            return None
+        sizes = np.abs(np.concatenate(self._bounds))
+        return float(sizes[np.isfinite(sizes)].max())
+
     def with_init(self, low: Any, high: Any) -> "Box":
         """The same box, with runs starting between `low` and `high`."""
         box = copy.copy(self)

@@ -67,6 +67,9 @@ def _changed(base: Any, settings: Mapping[str, Any]) -> Any:
 
 
 def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
+    if field.metadata.get("operators") and isinstance(value, str | list):
+        words = value.split(",") if isinstance(value, str) else value
+        return [getattr(ops, match(field.name, word, ops.__all__)) for word in words]
     if not isinstance(value, str):
         return value
     if value.casefold() == "none":

@@ -1,0 +1,127 @@
+"""The GA with integer and decimal mutation (Moghadampour, ICEIS 2011)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops, random
+from jaxevo._xla import add_at, once, take
+from jaxevo.algorithms.base import Algorithm, Batch, choice, rate, size
+from jaxevo.ops._common import Population
+from jaxevo.ops.decimal import check_precision, from_grid, to_grid
+from jaxevo.ops.selection import someone_else
+from jaxevo.ops.survival import fittest
+from jaxevo.spaces import Box, Reals, Space
+from jaxevo.spaces.bits import low_bits
+
+
+class State(NamedTuple):
+    members: Population
+    turn: Array  # which operator comes next
+
+
+class IMDM(Algorithm):
+    """A small steady-state GA on a decimal grid, with steps that follow each variable's digits.
+
+    The operators take turns, and each one's children replace the worst members that they beat.
+    CoMu is one-point crossover and bit flips on the offset binary code of random couples; IM and
+    DM are `ops.integer_mutation` and `ops.decimal_mutation` of every member. A child outside the
+    bounds, or a mutation that moved nothing, is not evaluated.
+
+    IM and DM pull toward the origin and the integers. Alone they look far better than they are
+    on problems whose optimum lies there, so the default uses all the operators.
+
+    Args:
+        population: Individuals.
+        operators: "all", "comu" or "imdm".
+        precision: Decimal places. float32 holds six only for bounds within +-8.
+        crossover_rate: CoMu's; by default uniform in 0.55 to 0.88, drawn for each couple.
+        mutation_rate: CoMu's chance that a bit flips.
+
+    >>> IMDM(operators="imdm", precision=3).population
+    9
+    """
+
+    population: int = size(9, 2)
+    operators: str = choice("all", "comu", "imdm")
+    precision: int = size(6, 0, 15)
+    crossover_rate: float | None = rate(None)
+    mutation_rate: float = rate(0.01)
+
+    sparse = True
+
+    def search_space(self, space: Space) -> Space:
+        box = super().search_space(space)
+        assert isinstance(box, Box)
+        box.require_bounds("IMDM")
+        if (reach := box.reach()) is not None:
+            check_precision(self.precision, reach, box.dtype)
+        return box
+
+    def first_population(self, key: Array, genes: Reals) -> Array:
+        return from_grid(
+            to_grid(genes.sample(key, self.population), self.precision), self.precision
+        )
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        return State(Population(batch.x, batch.cost), jnp.int32(0))
+
+    def _comu(self, key: Array, genes: Reals, x: Array) -> tuple[Array, Array]:
+        unsigned, couples = np.dtype(f"uint{8 * genes.dtype.itemsize}"), self.population // 2
+        draw_key, flip_key = random.split(key)
+        words = random.bits(draw_key, (5, couples))
+        first = random.to_below(words[0], self.population)
+        chosen = once(jnp.stack([first, someone_else(words[1], first, self.population)]))
+
+        low, high = to_grid(genes.lower, self.precision), to_grid(genes.upper, self.precision)
+        top = (high - low).astype(unsigned)
+        lengths = 8 * unsigned.itemsize - lax.clz(top).astype(np.int32)
+        ends = jnp.cumsum(lengths, dtype=np.int32)
+        a, b = (to_grid(take(x, chosen), self.precision) - low[None, None]).astype(unsigned)
+
+        drawn_rate = 0.55 + 0.33 * random.to_unit(words[2], np.float32)
+        chance = drawn_rate if self.crossover_rate is None else jnp.float32(self.crossover_rate)
+        cut = 1 + random.to_below(words[3], jnp.maximum(ends[-1] - 1, 1))
+        cut = once(jnp.where(random.to_unit(words[4], np.float32) < chance, cut, ends[-1]))
+        # Each variable's code runs from its highest bit, so the tail is its low bits.
+        moved = (a ^ b) & low_bits(ends[None] - cut[:, None], unsigned)
+        codes = jnp.concatenate([a ^ moved, b ^ moved, a[: self.population % 2]])
+        flips = _flips(flip_key, self.mutation_rate, codes, int(np.finfo(genes.dtype).nmant) + 2)
+        codes = once(codes ^ (flips & low_bits(lengths, unsigned)[None]))
+        wanted = jnp.all(codes <= top[None], axis=1) & (lax.iota(np.int32, len(x)) < 2 * couples)
+        return from_grid(codes.astype(genes.dtype) + low[None], self.precision), wanted
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        x = state.members.x
+
+        def by(mutation: Any) -> tuple[Array, Array]:
+            children = once(mutation(key, x, genes, precision=self.precision))
+            return children, jnp.any(children != x, axis=1)
+
+        comu = [lambda: self._comu(key, genes, x)]
+        imdm = [lambda: by(ops.integer_mutation), lambda: by(ops.decimal_mutation)]
+        turns = {"all": comu + imdm, "comu": comu, "imdm": imdm}[self.operators]
+        children, mask = lax.switch(state.turn, turns)
+        return children, mask, state._replace(turn=(state.turn + 1) % len(turns))
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        # Keeping the best of both is what replacing the worst, child by child, comes to.
+        return state._replace(members=fittest(state.members, Population(batch.x, batch.cost))[0])
+
+
+def _flips(key: Array, rate: float, codes: Array, length: int) -> Array:
+    """For each code, a word with each of its lowest `length` bits set at `rate`."""
+
+    def mark(flips: Array, places: Array, words: Array) -> Array:
+        code, bit = lax.div(places, np.int32(length)), lax.rem(places, np.int32(length))
+        return add_at(flips, code, 1 << bit.astype(codes.dtype))
+
+    # Rows of about a hundred bits, so that a round of `fold_hits` suits the paper's 1%.
+    shape = (math.ceil(codes.size * length / 100), 100)
+    none = jnp.zeros(math.prod(shape) // length + 1, codes.dtype)
+    return random.fold_hits(key, rate, shape, mark, none, words=0)[: codes.size].reshape(
+        codes.shape
+    )

@@ -1,0 +1,94 @@
+"""Integer and decimal mutation (Moghadampour, ICEIS 2011), on a grid of 10^-precision."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo import _checks, random
+from jaxevo._settings import keywords, probability
+from jaxevo._xla import once
+from jaxevo.ops._common import floats, like, reals
+
+_checked = keywords(precision=functools.partial(_checks.whole, low=0, high=15))
+
+
+def check_precision(precision: int, reach: float, dtype: np.dtype) -> None:
+    """Raise unless `dtype` tells apart all grid points up to `reach` in size."""
+    most = int(np.floor(np.log10(2.0 ** np.finfo(dtype).nmant / max(reach, 1))))
+    if precision > most:
+        fixes = [f"precision={most}"] * (most >= 0) + ["float64"] * (dtype != np.float64)
+        raise ValueError(
+            f"precision={precision} is finer than {dtype} can hold for values up to {reach:g}; "
+            f"use {' or '.join([*fixes, 'narrower bounds'])}."
+        )
+
+
+def to_grid(x: Array, precision: int) -> Array:
+    """The number of the nearest grid point, as a whole float."""
+    return jnp.round(x * 10.0**precision)
+
+
+def from_grid(number: Array, precision: int) -> Array:
+    # A true division gives the float nearest the decimal; by a constant, XLA would multiply.
+    return number / once(jnp.full(number.shape, 10.0**precision, number.dtype))
+
+
+def _mutated(
+    key: random.Key, x: ArrayLike, space: Any, rate: Any, precision: int, whole: bool
+) -> Array:
+    x, genes, unit = floats(x), reals(space, "integer and decimal mutation"), 10.0**precision
+    if rate is None:
+        words = random.bits(key, (2, *x.shape[:-1], 1))
+        column = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
+        hit, word = column == random.to_below(words[0], x.shape[-1]), words[1]
+    else:
+        word = random.rare(key, probability("rate", rate), x.shape, lambda words: words[0] | 2)
+        hit = word != 0
+    number = to_grid(x, precision)
+    integer_part = jnp.floor((jnp.abs(number) + 0.5) / unit)
+    part = integer_part if whole else jnp.abs(number) - integer_part * unit
+    size = jnp.minimum(jnp.floor(random.to_unit(word, x.dtype) * part) + 1, part)
+    step = jnp.where(random.to_coin(word), -size, size) * (unit if whole else 1)
+    moved = from_grid(number + step, precision)
+    allowed = hit & (part > 0) & (like(genes.lower, x) <= moved) & (moved <= like(genes.upper, x))
+    return jnp.where(allowed, moved, x)
+
+
+def _check_space(space: Any, precision: int) -> None:
+    if hasattr(space, "reach") and (reach := space.reach()) is not None:
+        check_precision(precision, reach, space.dtype)
+
+
+@_checked
+def integer_mutation(
+    key: random.Key, x: ArrayLike, space: Any, rate: float | None = None, *, precision: int = 6
+) -> Array:
+    """Move a variable by +- a uniform whole number from 1 to its own integer part.
+
+    One random variable of each genome moves or, with `rate`, each at that rate. A variable whose
+    integer part is 0, or which would leave `space`, stays as it is.
+
+    >>> from jaxevo import Box
+    >>> integer_mutation(0, jnp.array([1.25]), Box([-5], [5])).tolist() in ([0.25], [2.25])
+    True
+    """
+    _check_space(space, precision)
+    return _mutated(key, x, space, rate, precision, whole=True)
+
+
+@_checked
+def decimal_mutation(
+    key: random.Key, x: ArrayLike, space: Any, rate: float | None = None, *, precision: int = 6
+) -> Array:
+    """`integer_mutation` with a uniform step from 10^-precision to the variable's decimal part.
+
+    >>> from jaxevo import Box
+    >>> decimal_mutation(0, jnp.array([3.0]), Box([-5], [5])).tolist()
+    [3.0]
+    """
+    _check_space(space, precision)
+    return _mutated(key, x, space, rate, precision, whole=False)

@@ -1,0 +1,184 @@
+"""Bit strings, packed into 32-bit words: bit i is bit i % 32 of word i // 32."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo import _checks, random
+from jaxevo.spaces.base import Space
+from jaxevo.spaces.box import MAX_VARIABLES, Box
+from jaxevo.spaces.layout import Layout
+
+
+def low_bits(count: ArrayLike, dtype: Any = np.uint32) -> Array:
+    """Words whose lowest `count` bits are set; all of them or none beyond that range."""
+    width = 8 * np.dtype(dtype).itemsize
+    below = (np.ones((), dtype) << jnp.clip(count, 0, width - 1).astype(dtype)) - 1
+    return jnp.where(count >= width, ~np.zeros((), dtype), below)
+
+
+def read_fields(words: Array, starts: np.ndarray, width: int) -> Array:
+    """The `width`-bit numbers that begin at the bits `starts`, along a new last axis."""
+    word, shift = divmod(starts, 32)
+    low, high = words[..., word], words[..., np.minimum(word + 1, words.shape[-1] - 1)]
+    right = jnp.broadcast_to(shift.astype(np.uint32), low.shape)
+    return ((low >> right) | ((high << 1) << (31 - right))) & np.uint32(2**width - 1)
+
+
+def write_field(words: Array, start: int, width: int, value: Array) -> Array:
+    """`words` with each row's `width` bits from `start` set to its `value`."""
+    offset = start - 32 * np.arange(words.shape[-1])
+    left, right = (
+        jnp.broadcast_to(np.clip(shift, 0, 31).astype(np.uint32), words.shape)
+        for shift in (offset, -offset)
+    )
+    field = jnp.broadcast_to(low_bits(offset + width) & ~low_bits(offset), words.shape)
+    return (words & ~field) | ((value.astype(np.uint32)[..., None] << left >> right) & field)
+
+
+@jax.tree_util.register_pytree_node_class
+class Bits(Space):
+    """Strings of `n` bits. The objective gets an int32 array of zeros and ones.
+
+    Operators work on the packed form, which `pack` and `unpack` convert to and from. `dtype` is
+    that of the objective's values.
+
+    >>> Bits(40).unpack(Bits(40).pack([1, 0] * 20))[:4].tolist()
+    [1, 0, 1, 0]
+    """
+
+    def __init__(self, n: int, *, dtype: Any = None) -> None:
+        self.size = _checks.whole("n", n, 1, MAX_VARIABLES)
+        self._dtype = None if dtype is None else _checks.float_dtype(dtype)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _checks.float_dtype(self._dtype)
+
+    @property
+    def genes(self) -> "Bits":
+        return self
+
+    @property
+    def words(self) -> int:
+        """The length of the packed form."""
+        return -(-self.size // 32)
+
+    def pack(self, bits: ArrayLike) -> Array:
+        """Zeros and ones along the last axis, as words."""
+        bits = jnp.asarray(bits)
+        if bits.shape[-1:] != (self.size,):
+            raise ValueError(f"bits has shape {bits.shape}; its last axis must be {self.size}.")
+        spare = [(0, 0)] * (bits.ndim - 1) + [(0, -self.size % 32)]
+        grouped = jnp.pad(bits.astype(np.uint32), spare).reshape(*bits.shape[:-1], self.words, 32)
+        places = lax.broadcasted_iota(np.uint32, grouped.shape, bits.ndim)
+        return jnp.sum(grouped << places, axis=-1, dtype=np.uint32)
+
+    def unpack(self, words: Array) -> Array:
+        """Words along the last axis, as zeros and ones."""
+        places = lax.broadcasted_iota(np.uint32, (*words.shape, 32), words.ndim)
+        bits = ((words[..., None] >> places) & 1).astype(np.int32)
+        return bits.reshape(*words.shape[:-1], -1)[..., : self.size]
+
+    def prefix(self, length: Array) -> Array:
+        """For each `length`, the packed string whose first so many bits are set."""
+        length = jnp.asarray(length)[..., None]
+        shape = (*length.shape[:-1], self.words)
+        return low_bits(length - 32 * lax.broadcasted_iota(np.int32, shape, len(shape) - 1))
+
+    def repair(self, words: Array) -> Array:
+        """`words` with the bits beyond the string cleared."""
+        return words & jnp.broadcast_to(self.prefix(jnp.int32(self.size)), words.shape)
+
+    def sample(self, key: random.Key, count: int) -> Array:
+        """`count` uniform strings."""
+        return self.repair(random.bits(key, (count, self.words)))
+
+    def decode(self, genome: Array) -> Any:
+        return self.unpack(genome)
+
+    def encode(self, x0: Any) -> Array:
+        layout = Layout.of(self.size)
+        rows = layout.rows("x0", x0)
+        if not _checks.is_traced(rows):
+            layout.refuse((rows != 0) & (rows != 1), "x0 has {x} = {}; a bit is 0 or 1.", rows)
+        return self.pack(rows)
+
+    def __repr__(self) -> str:
+        return f"Bits({self.size})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (), (self.size, self._dtype)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Bits":
+        bits = object.__new__(cls)
+        bits.size, bits._dtype = static
+        return bits
+
+
+@jax.tree_util.register_pytree_node_class
+class BitCoded(Bits):
+    """A `Box` searched as a bit string: `bits` for each variable, in binary or Gray code.
+
+    The objective gets points of `box`, on a grid of 2^bits values from bound to bound. A point
+    given as `x0` moves to the nearest one.
+
+    >>> space = BitCoded(Box(0, 3, shape=1), bits=2, gray=True)
+    >>> [float(space.decode(space.pack(code))[0]) for code in ([0, 0], [1, 0], [1, 1], [0, 1])]
+    [0.0, 1.0, 2.0, 3.0]
+    """
+
+    def __init__(self, box: Box, *, bits: int = 20, gray: bool = False) -> None:
+        if not isinstance(box, Box):
+            raise TypeError(f"box={box!r} must be a Box.")
+        self.box, self.gray = box, _checks.flag("gray", gray)
+        self.bits = _checks.whole("bits", bits, 1, 32)
+        super().__init__(box.size * self.bits)
+        self.check()
+
+    def check(self) -> None:
+        self.box.check()
+        self.box.require_bounds("a bit code")
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.box.dtype
+
+    def _from_reals(self, rows: Array) -> Array:
+        reals, top = self.box.genes, 2**self.bits - 1
+        share = (rows - reals.lower[None]) / jnp.where(reals.width > 0, reals.width, 1)[None]
+        level = jnp.minimum(jnp.round(share * float(top)).astype(np.uint32), np.uint32(top))
+        code = level ^ (level >> 1) if self.gray else level
+        places = lax.broadcasted_iota(np.uint32, (*code.shape, self.bits), 2)
+        return self.pack(((code[..., None] >> places) & 1).reshape(len(rows), -1))
+
+    def sample(self, key: random.Key, count: int) -> Array:
+        return self._from_reals(self.box.genes.sample(key, count))
+
+    def decode(self, genome: Array) -> Any:
+        level = read_fields(genome, np.arange(self.box.size) * self.bits, self.bits)
+        for shift in (1, 2, 4, 8, 16) if self.gray else ():
+            level ^= level >> shift
+        reals, share = self.box.genes, level.astype(self.dtype) / float(2**self.bits - 1)
+        x = jnp.where(share == 1, reals.upper, reals.lower + share * reals.width)
+        return self.box.decode(reals.clip(x))
+
+    def encode(self, x0: Any) -> Array:
+        return self._from_reals(self.box.encode(x0))
+
+    def __repr__(self) -> str:
+        return f"BitCoded({self.box!r}, bits={self.bits}, gray={self.gray})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.box,), (self.size, self.bits, self.gray)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "BitCoded":
+        coded = object.__new__(cls)
+        (coded.box,), (coded.size, coded.bits, coded.gray) = leaves, static
+        return coded
