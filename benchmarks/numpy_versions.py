@@ -24,13 +24,22 @@ def spin(weights, pointers):
     return np.clip(found - offset * weights.shape[1], 0, weights.shape[1] - 1)
 
 
-def onemax_ga(seed, runs, generations, n=256, size=100):
-    """On packed bytes, with sparse flips."""
+def hits(rng, rate, total, tuned):
+    """The places that mutate: by a coin for each or, `tuned`, by jaxevo's geometric gaps."""
+    if not tuned:
+        return np.flatnonzero(rng.random(total, np.float32) < rate)
+    places = np.cumsum(rng.geometric(rate, int(1.2 * rate * total) + 100)) - 1
+    return places[places < total]
+
+
+def onemax_ga(seed, runs, generations, n=256, size=100, tuned=True):
+    """On packed bytes."""
     rng = np.random.default_rng(seed)
     onemax = lambda x: -np.bitwise_count(x.view(np.uint64)).sum(-1, dtype=np.int32)  # noqa: E731
-    random_bytes = lambda *shape: rng.integers(2**64, size=(*shape, n // 64), dtype=np.uint64).view(
-        np.uint8
-    )  # noqa: E731
+
+    def random_bytes(*shape):
+        return rng.integers(2**64, size=(*shape, n // 64), dtype=np.uint64).view(np.uint8)
+
     x = random_bytes(runs, size)
     cost = onemax(x)
     for _ in range(generations):
@@ -39,8 +48,7 @@ def onemax_ga(seed, runs, generations, n=256, size=100):
         a, b = parents[:, ::2], parents[:, 1::2]
         moved = (a ^ b) & random_bytes(runs, size // 2) * (rng.random((runs, size // 2, 1)) < 0.9)
         children = np.concatenate([a ^ moved, b ^ moved], 1)
-        places = np.cumsum(rng.geometric(1 / n, int(1.2 * runs * size) + 100)) - 1
-        places = places[places < runs * size * n]
+        places = hits(rng, 1 / n, runs * size * n, tuned)
         np.bitwise_xor.at(children.reshape(-1), places >> 3, (1 << (places & 7)).astype(np.uint8))
         x, cost = keep_elite(x, cost, children, onemax(children))
     return runs * size * (generations + 1), cost.min(1)
@@ -81,10 +89,14 @@ def rastrigin(x):
     return np.sum(x**2 + 10 * (1 - np.cos(2 * np.pi * x)), -1)
 
 
-def imdm(seed, runs, evals, n=10, size=9, dtype=np.float32):
-    """All four operators on Rastrigin, until the runs have made `evals` evaluations on average."""
+def rosenbrock(x):
+    return np.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2, -1)
+
+
+def imdm(seed, runs, evals, n=10, size=9, fun=rastrigin, tuned=True):
+    """All four operators on +-5.12, until the runs have made `evals` evaluations on average."""
     rng, unit, top, length = np.random.default_rng(seed), 10**6, 10_240_000, 24
-    value = lambda codes: rastrigin((codes - top // 2).astype(dtype) / unit)  # noqa: E731
+    value = lambda codes: fun((codes - top // 2).astype(np.float32) / unit)  # noqa: E731
     x = rng.integers(top + 1, size=(runs, size, n), dtype=np.int32)
     cost, made, turn = value(x), runs * size, 0
     while made < runs * evals:
@@ -96,8 +108,7 @@ def imdm(seed, runs, evals, n=10, size=9, dtype=np.float32):
             tail = np.clip(length * np.arange(1, n + 1) - cut[..., None], 0, length)
             moved = (a ^ b) & ((1 << tail) - 1).astype(np.int32)
             children = np.concatenate([a ^ moved, b ^ moved], 1)
-            places = np.cumsum(rng.geometric(0.01, int(0.3 * children.size) + 100)) - 1
-            code, bit = np.divmod(places[places < children.size * length], length)
+            code, bit = np.divmod(hits(rng, 0.01, children.size * length, tuned), length)
             np.bitwise_xor.at(children.reshape(-1), code, (1 << bit).astype(np.int32))
             wanted = np.all(children <= top, -1)
         else:
@@ -108,7 +119,7 @@ def imdm(seed, runs, evals, n=10, size=9, dtype=np.float32):
             new = old + step * (2 * rng.integers(2, size=old.shape) - 1)
             np.put_along_axis(children, column, new, 2)
             wanted = ((part > 0) & (new >= 0) & (new <= top))[..., 0]
-        child_cost = np.full(wanted.shape, np.inf, dtype)
+        child_cost = np.full(wanted.shape, np.inf, np.float32)
         child_cost[wanted] = value(children[wanted])
         x, cost = np.concatenate([x, children], 1), np.concatenate([cost, child_cost], 1)
         kept = np.argsort(cost, 1, kind="stable")[:, :size]
@@ -116,11 +127,11 @@ def imdm(seed, runs, evals, n=10, size=9, dtype=np.float32):
     return int(made), cost.min(1)
 
 
-def cco(seed, runs, generations, n=10, size=100, record=None):
-    """The paper's criterion on Rastrigin. `record` collects each generation's winners."""
+def cco(seed, runs, generations, n=10, size=100, fun=rastrigin, tuned=True, record=None):
+    """The paper's criterion on +-5.12. `record` collects each generation's winners."""
     rng, pairs, bound, f32 = np.random.default_rng(seed), size // 2, 5.12, np.float32
     x = rng.uniform(-bound, bound, (runs, size, n)).astype(f32)
-    cost, rate = rastrigin(x), rng.uniform(0.6, 0.9, (runs, 1, 1))
+    cost, rate = fun(x), rng.uniform(0.6, 0.9, (runs, 1, 1))
     for t in range(1, generations + 1):
         weights = 1 / np.sqrt(1 + cost.argsort(1).argsort(1))
         chosen = rng.permuted(
@@ -144,12 +155,11 @@ def cco(seed, runs, generations, n=10, size=100, record=None):
             [np.hstack([np.where(crossed, c, a), np.where(crossed, d, b)]) for c, d in broods], 1
         )
         np.clip(broods, -bound, bound, out=broods)
-        places = np.cumsum(rng.geometric(0.01, int(0.012 * broods.size) + 100)) - 1
-        places, flat = places[places < broods.size], broods.reshape(-1)
+        places, flat = hits(rng, 0.01, broods.size, tuned), broods.reshape(-1)
         flat[places] = np.clip(
             flat[places] + rng.normal(0, 0.2 * bound, len(places)), -bound, bound
         )
-        values, centre = rastrigin(broods), x.mean(1, keepdims=True)
+        values, centre = fun(broods), x.mean(1, keepdims=True)
         far = np.linalg.norm(broods - centre[:, None], axis=-1).reshape(runs, 4, 2, pairs)
         before = np.maximum(*(np.linalg.norm(side - centre, axis=-1) for side in (a, b)))
         spread = far.max(2).sum(-1) / np.maximum(before.sum(-1, keepdims=True), 1e-30)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -57,7 +58,7 @@ def put(array: Array, index: Array, values: Array) -> Array:
         def write(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             return put_row(array, *item), None
 
-        return lax.scan(write, array, (index, values))[0]
+        return lax.scan(write, array, (index.astype(np.uint32), values))[0]
 
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].set(values))
 
@@ -70,7 +71,7 @@ def add_at(array: Array, index: Array, values: Array) -> Array:
         def add(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             return put_row(array, item[0], take(array, item[0]) + item[1]), None
 
-        return lax.scan(add, array, once((index, values)))[0]
+        return lax.scan(add, array, once((index.astype(np.uint32), values)))[0]
 
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].add(values))
 

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import Chebyshev, Polynomial
+from pymoo.problems import get_problem
 from scipy import optimize
 
 import jaxevo as je
@@ -69,11 +70,28 @@ def plain_fm(x):
     return np.sum((y(*x) - y(1, 5, -1.5, 4.8, 2, 4.9)) ** 2)
 
 
+def plain_levy_montalvo(x):
+    y, n = 1 + (x + 1) / 4, len(x)
+    middle = sum((y[i] - 1) ** 2 * (1 + 10 * np.sin(np.pi * y[i + 1]) ** 2) for i in range(n - 1))
+    return np.pi / n * (10 * np.sin(np.pi * y[0]) ** 2 + middle + (y[-1] - 1) ** 2)
+
+
+def from_pymoo(name, n):
+    return lambda x: get_problem(name, n_var=n).evaluate(x)[0]
+
+
 INDEPENDENT = {
     "rosenbrock": optimize.rosen,
     "schwefel_1_2": lambda x: sum(sum(x[: i + 1]) ** 2 for i in range(len(x))),
     "chebyshev": plain_chebyshev,
     "fm_sound": plain_fm,
+    "ackley": from_pymoo("ackley", 10),
+    "griewank": from_pymoo("griewank", 25),
+    "rastrigin": from_pymoo("rastrigin", 20),
+    "schwefel": lambda x: from_pymoo("schwefel", 5)(x) - 5 * 418.9829,
+    "levy_montalvo": plain_levy_montalvo,
+    "paviani": lambda x: sum(np.log(x - 2) ** 2 + np.log(10 - x) ** 2) - np.exp(sum(np.log(x)) / 5),
+    "schaffer_f7": lambda x: np.hypot(*x) ** 0.5 * (np.sin(50 * np.hypot(*x) ** 0.2) ** 2 + 1),
 }
 
 
@@ -89,3 +107,19 @@ def test_the_linear_system_has_the_published_right_hand_side():
     from jaxevo.problems.applied import _MATRIX
 
     assert _MATRIX.sum(axis=1).tolist() == [40, 50, 47, 59, 45, 35, 53, 50, 55, 40]
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "value"),
+    [
+        ("goldstein_price", [-0.6, -0.4], 30),  # the published local minima
+        ("goldstein_price", [1.8, 0.2], 84),
+        ("goldstein_price", [1.2, 0.8], 840),
+        ("colville", [-3, -1, -3, -1], 19192),  # Wood's standard starting point
+        ("schaffer_f6", [3.13848, 0], 0.0097159),  # the ring of second-best minima
+        ("easom", [np.pi, 0], np.exp(-(np.pi**2))),
+        ("cosine_mixture", [0.2] * 10, 1.4),
+    ],
+)
+def test_known_values(name, x, value):
+    assert float(PROBLEMS[name]().fun(jnp.array(x, float))) == pytest.approx(value, rel=1e-5)

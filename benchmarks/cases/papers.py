@@ -3,60 +3,60 @@
 from functools import partial
 
 import jaxevo as je
-from benchmarks import numpy_versions
+from benchmarks import numpy_versions as plain
 from benchmarks.harness import Case, Side, jaxevo_job, on_every_core
 
 RUNS = 256
 
 
-def case(
-    name: str, title: str, problem, algorithm, evals: int, plain, batch: int, runs=RUNS
-) -> Case:
-    """NumPy takes `batch` runs at a time: the fastest of 1, 4, 8, 32 and 128 that was measured."""
+def numpy_side(name: str, version, batch: int, runs: int = RUNS, **settings) -> Side:
+    """`batch` runs go in one array: the fastest of several sizes that were measured."""
+    one = partial(version, runs=batch, **settings)
+    return Side(name, on_every_core, {"one": one, "count": runs // batch})
+
+
+def both_numpy_sides(version, batch: int, **settings) -> tuple[Side, Side]:
+    return (
+        numpy_side("NumPy, a coin per gene", version, batch, tuned=False, **settings),
+        numpy_side("NumPy, sparse mutation", version, batch, **settings),
+    )
+
+
+def case(title: str, problem, algorithm, evals: int, *others: Side) -> Case:
     ours = {"problem": problem, "algorithm": algorithm, "runs": RUNS, "max_evals": evals}
-    theirs = {"one": partial(plain, runs=batch), "count": runs // batch}
-    label = "NumPy" if runs == RUNS else f"NumPy, {runs} runs"
-    sides = Side(name, jaxevo_job, ours), Side(label, on_every_core, theirs)
+    sides = Side(f"`{algorithm.__name__}`", jaxevo_job, ours), *others
     return Case(f"{title}, {RUNS} runs of {evals:,} evaluations", "median best", sides)
 
 
-_RASTRIGIN = partial(je.problems.rastrigin, 10)
 CASES = {
     "bits": case(
-        "`GA`",
         "OneMax-256, population 100",
         je.problems.onemax,
         je.GA,
         20_000,
-        partial(numpy_versions.onemax_ga, generations=199),
-        128,
+        *both_numpy_sides(plain.onemax_ga, 128, generations=199),
     ),
     "mcpc": case(
-        "`MCPC`",
         "Schwefel-5, population 1000",
         je.problems.schwefel,
         je.MCPC,
         501_000,
-        partial(numpy_versions.mcpc, generations=500),
-        4,
-        runs=16,
-    ),
-    "imdm": case(
-        "`IMDM`",
-        "Rastrigin-10",
-        _RASTRIGIN,
-        je.IMDM,
-        10_000,
-        partial(numpy_versions.imdm, evals=10_000),
-        128,
-    ),
-    "cco": case(
-        "`CCO`",
-        "Rastrigin-10",
-        _RASTRIGIN,
-        je.CCO,
-        39_700,
-        partial(numpy_versions.cco, generations=99),
-        32,
+        numpy_side("NumPy, 8 runs", plain.mcpc, 4, runs=8, generations=500),
     ),
 }
+for _name in "rosenbrock", "rastrigin":
+    _problem, _fun = partial(getattr(je.problems, _name), 10), getattr(plain, _name)
+    CASES[f"imdm-{_name}"] = case(
+        f"{_name.title()}-10",
+        _problem,
+        je.IMDM,
+        10_000,
+        *both_numpy_sides(plain.imdm, 128, evals=10_000, fun=_fun),
+    )
+    CASES[f"cco-{_name}"] = case(
+        f"{_name.title()}-10",
+        _problem,
+        je.CCO,
+        39_700,
+        *both_numpy_sides(plain.cco, 32, generations=99, fun=_fun),
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._xla import add_at, once, take
+from jaxevo._xla import add_at, once, take, when
 from jaxevo.algorithms.base import Algorithm, Batch, choice, rate, size
 from jaxevo.ops._common import Population
 from jaxevo.ops.decimal import check_precision, from_grid, to_grid
@@ -80,7 +80,7 @@ class IMDM(Algorithm):
         top = (high - low).astype(unsigned)
         lengths = 8 * unsigned.itemsize - lax.clz(top).astype(np.int32)
         ends = jnp.cumsum(lengths, dtype=np.int32)
-        a, b = (to_grid(take(x, chosen), self.precision) - low[None, None]).astype(unsigned)
+        a, b = take(once((to_grid(x, self.precision) - low[None]).astype(unsigned)), chosen)
 
         drawn_rate = 0.55 + 0.33 * random.to_unit(words[2], np.float32)
         chance = drawn_rate if self.crossover_rate is None else jnp.float32(self.crossover_rate)
@@ -109,7 +109,10 @@ class IMDM(Algorithm):
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         # Keeping the best of both is what replacing the worst, child by child, comes to.
-        return state._replace(members=fittest(state.members, Population(batch.x, batch.cost))[0])
+        children = Population(batch.x, batch.cost)
+        any_enters = jnp.min(children.cost) < jnp.max(state.members.cost)
+        members = when(any_enters, lambda members: fittest(members, children)[0], state.members)
+        return state._replace(members=members)
 
 
 def _flips(key: Array, rate: float, codes: Array, length: int) -> Array:

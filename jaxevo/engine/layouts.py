@@ -26,6 +26,7 @@ class InTurn:
     """
 
     device: Any
+    sized_by_runs = False
 
     @property
     def workers(self) -> int:
@@ -34,7 +35,7 @@ class InTurn:
         return os.cpu_count() or 1
 
     def slots(self, runs: int, run_bytes: int) -> int:
-        """The runs in a tile. `runs` is ignored, so one program serves any number."""
+        """The runs in a tile. One program serves any number of runs."""
         return max(1, min(16, 2**22 // run_bytes))
 
     def share(self, tree: Any) -> Any:
@@ -64,6 +65,7 @@ class SideBySide:
     """For accelerators: one wide batch, sharded over devices that never wait on each other."""
 
     devices: tuple[Any, ...]
+    sized_by_runs = True
     workers = 1
 
     @functools.cached_property

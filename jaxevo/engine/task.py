@@ -17,6 +17,10 @@ MAX_HISTORY = 100_000
 MAX_RUNS = 2**31 - 1
 
 
+def _genes(space: Space) -> Any:
+    return space.genes
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -40,7 +44,7 @@ class Task:
 
     @property
     def first_size(self) -> int:
-        return self.algorithm.first_size(jax.eval_shape(lambda s: s.genes, self.space))
+        return self.algorithm.first_size(jax.eval_shape(_genes, self.space))
 
 
 def make_task(

@@ -37,9 +37,6 @@ def _advance(
     return layout.map(one, (task, pause), (records, run_args), count)
 
 
-_start_one = jax.jit(functools.partial(loop.start, loop.as_is))
-
-
 def size_in_bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
@@ -54,8 +51,30 @@ def join(parts: list[Result]) -> Result:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+@functools.lru_cache(maxsize=64)
+def _programs(layout: Layout, runs: int, tree: Any, shapes: tuple[Any, ...], config: str) -> Any:
+    """A tile's slots and its two programs. JAX's `config` is only a part of the cache's key."""
+    task, one = tree.unflatten(shapes)
+    record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, *one)
+    slots = layout.slots(runs, size_in_bytes((record, one)))
+    numbers, run_args = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((slots, *x.shape), x.dtype), one
+    )
+    count = layout.share(np.int32(0))
+    start = _start.trace(layout, task, numbers, run_args, count)
+    advance = _advance.trace(layout, task, start.out_info, run_args, count, count)
+    lowered = start.lower(), advance.lower()
+    with ThreadPoolExecutor(2) as pool:
+        return slots, *pool.map(lambda program: program.compile(), lowered)
+
+
 class _Tiles:
-    """The compiled programs for one call, and the state that its threads share."""
+    """One call's work, and the state that its threads share."""
 
     def __init__(
         self, task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None
@@ -68,28 +87,23 @@ class _Tiles:
         # JAX's 64-bit switch may be set for the calling thread alone.
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-        one = jax.tree.map(lambda leaf: leaf[0], self.per_run)
-        record = _start_one.trace(self.task, *one).out_info
-        self.slots = layout.slots(len(runs), size_in_bytes((record, one)))
+        leaves, tree = jax.tree.flatten((self.task, jax.tree.map(lambda x: x[0], self.per_run)))
+        self.slots, self.start, self.advance = _programs(
+            layout,
+            len(runs) if layout.sized_by_runs else 0,
+            tree,
+            tuple(map(_abstract, leaves)),
+            repr(jax.config.values),
+        )
         # Small jobs get smaller tiles, so that every worker has several to take.
         shares = 1 if layout.workers == 1 else 4 * layout.workers
         size = min(self.slots, math.ceil(len(runs) / shares))
         self.tiles = [range(len(runs))[at : at + size] for at in range(0, len(runs), size)]
-        self._compile()
 
     def _inputs(self, tile: range) -> tuple[Any, Any, Any]:
         rows = np.minimum(tile.start + np.arange(self.slots), tile[-1])
         numbers, run_args = jax.tree.map(lambda leaf: leaf[rows], self.per_run)
         return numbers, run_args, np.int32(len(tile))
-
-    def _compile(self) -> None:
-        numbers, run_args, count = self._inputs(self.tiles[0])
-        start = _start.trace(self.layout, self.task, numbers, run_args, count)
-        advance = _advance.trace(self.layout, self.task, start.out_info, run_args, count, count)
-        lowered = start.lower(), advance.lower()
-        with ThreadPoolExecutor(1) as pool:
-            compiling = pool.submit(lowered[0].compile)
-            self.advance, self.start = lowered[1].compile(), compiling.result()
 
     def solve(self, index: int) -> Result | None:
         """One tile from start to end, unless the call is stopped."""

@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxevo._xla import closed
+from jaxevo._xla import closed, once
 from jaxevo.engine import loop
 from jaxevo.engine.result import Result
 from jaxevo.engine.task import Task
@@ -50,6 +50,10 @@ def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs) -> Result:
         return lax.map(lambda each: loop.solve(wrap, task, *each), per_run)
 
     side_by_side = jax.vmap(functools.partial(loop.solve, loop.as_is), (None, 0, 0))
-    on_cpu = functools.partial(_one_at_a_time, in_turn)
+
+    def on_cpu(*inputs: Any) -> Result:
+        # Bounds and rates that are constants here would be folded in, and round differently.
+        return _one_at_a_time(lambda inputs: in_turn(*once(inputs)), inputs)
+
     solve = functools.partial(lax.platform_dependent, cpu=on_cpu, default=side_by_side)
     return _without_gradient(solve, task, numbers, run_args)

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
 from jaxevo._settings import keywords, probability
-from jaxevo._xla import once
+from jaxevo._xla import once, take
 from jaxevo.ops._common import floats, like, reals
+from jaxevo.spaces import Box
 
 _checked = keywords(precision=functools.partial(_checks.whole, low=0, high=15))
 
@@ -34,33 +35,40 @@ def to_grid(x: Array, precision: int) -> Array:
 
 def from_grid(number: Array, precision: int) -> Array:
     # A true division gives the float nearest the decimal; by a constant, XLA would multiply.
-    return number / once(jnp.full(number.shape, 10.0**precision, number.dtype))
+    return number / once(jnp.array(10.0**precision, number.dtype))
 
 
-def _mutated(
-    key: random.Key, x: ArrayLike, space: Any, rate: Any, precision: int, whole: bool
+def _stepped(
+    word: Array, x: Array, lower: Array, upper: Array, precision: int, whole: bool
 ) -> Array:
-    x, genes, unit = floats(x), reals(space, "integer and decimal mutation"), 10.0**precision
-    if rate is None:
-        words = random.bits(key, (2, *x.shape[:-1], 1))
-        column = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
-        hit, word = column == random.to_below(words[0], x.shape[-1]), words[1]
-    else:
-        word = random.rare(key, probability("rate", rate), x.shape, lambda words: words[0] | 2)
-        hit = word != 0
-    number = to_grid(x, precision)
+    """Each value moved as its `word` says, if it has the part to move by and stays inside."""
+    number, unit = once(to_grid(x, precision)), 10.0**precision
     integer_part = jnp.floor((jnp.abs(number) + 0.5) / unit)
     part = integer_part if whole else jnp.abs(number) - integer_part * unit
     size = jnp.minimum(jnp.floor(random.to_unit(word, x.dtype) * part) + 1, part)
     step = jnp.where(random.to_coin(word), -size, size) * (unit if whole else 1)
     moved = from_grid(number + step, precision)
-    allowed = hit & (part > 0) & (like(genes.lower, x) <= moved) & (moved <= like(genes.upper, x))
-    return jnp.where(allowed, moved, x)
+    return once(jnp.where((part > 0) & (lower <= moved) & (moved <= upper), moved, x))
 
 
-def _check_space(space: Any, precision: int) -> None:
-    if hasattr(space, "reach") and (reach := space.reach()) is not None:
-        check_precision(precision, reach, space.dtype)
+def _mutated(
+    key: random.Key, x: ArrayLike, space: Any, rate: Any, precision: int, whole: bool
+) -> Array:
+    x, genes = floats(x), reals(space, "integer and decimal mutation")
+    if isinstance(space, Box) and (reach := space.reach()) is not None:
+        check_precision(precision, reach, x.dtype)
+    if rate is not None:
+        words = random.rare(key, probability("rate", rate), x.shape, lambda words: words[0] | 2)
+        bounds = like(genes.lower, x), like(genes.upper, x)
+        return jnp.where(words != 0, _stepped(words, x, *bounds, precision, whole), x)
+    rows = x.reshape(-1, x.shape[-1])
+    words = random.bits(key, (2, len(rows)))
+    column = once(random.to_below(words[0], x.shape[-1]))
+    old = take(rows, (lax.iota(np.int32, len(rows)), column))
+    lower, upper = take((genes.lower, genes.upper), column)
+    new = _stepped(words[1], old, lower, upper, precision, whole)
+    chosen = lax.broadcasted_iota(np.int32, rows.shape, 1) == column[:, None]
+    return jnp.where(chosen, new[:, None], rows).reshape(x.shape)
 
 
 @_checked
@@ -76,7 +84,6 @@ def integer_mutation(
     >>> integer_mutation(0, jnp.array([1.25]), Box([-5], [5])).tolist() in ([0.25], [2.25])
     True
     """
-    _check_space(space, precision)
     return _mutated(key, x, space, rate, precision, whole=True)
 
 
@@ -90,5 +97,4 @@ def decimal_mutation(
     >>> decimal_mutation(0, jnp.array([3.0]), Box([-5], [5])).tolist()
     [3.0]
     """
-    _check_space(space, precision)
     return _mutated(key, x, space, rate, precision, whole=False)

@@ -40,7 +40,7 @@ class Reals(NamedTuple):
     def sample(self, key: random.Key, count: int) -> Array:
         """`count` genomes, uniform in the starting range."""
         share = random.uniform(key, (count, self.size), self.dtype)
-        return self.clip(self.init_lower[None] * (1 - share) + self.init_upper[None] * share)
+        return self.clip(self.init_lower[None] + share * (self.init_upper - self.init_lower)[None])
 
     def clip(self, x: Array) -> Array:
         """`x` moved to the nearest point inside."""
