@@ -38,15 +38,18 @@ class Case:
     sides: tuple[Side, ...]
 
 
-def jaxevo_job(problem: Callable[[], Any], algorithm: Callable[[], Any], **call: Any) -> Job:
-    """jaxevo through its public `minimize`; the quality is the median best value."""
+def jaxevo_job(
+    problem: Callable[[], Any], algorithm: Callable[[], Any], reference: Any = None, **call: Any
+) -> Job:
+    """jaxevo through its public `minimize`. The quality is the median best value or hypervolume."""
     import jaxevo as je
 
     chosen = problem()
 
     def job(seed: int) -> tuple[int, float]:
         result = je.minimize(chosen.fun, chosen.space, key=seed, algorithm=algorithm(), **call)
-        return int(np.sum(np.asarray(result.evals), dtype=np.int64)), float(np.median(result.fun))
+        quality = result.fun if reference is None else result.hypervolume(reference)
+        return int(np.sum(np.asarray(result.evals), dtype=np.int64)), float(np.median(quality))
 
     return job
 

@@ -1,51 +1,64 @@
 """Ranking without sorting, which on CPU is slow and cannot join a kernel."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import once, put, take
+from jaxevo._xla import once, put, running, take
 
 _PAIRWISE_LIMIT = 1024  # beyond this, comparing all pairs costs more than a sort
 
 
-@jax.jit
-def ranks(values: Array) -> Array:
-    """Each value's place in ascending order, ties by position. No value may be NaN."""
-    count = len(values)
-    index = lax.iota(np.int32, count)
-    if count > _PAIRWISE_LIMIT:
-        return jnp.zeros_like(index).at[jnp.argsort(values)].set(index)
+def _ahead(others: Sequence[Array], own: Sequence[Array], earlier: Array) -> Array:
+    """Whether the `others` come before `own`, by the first key that differs, else by position."""
+    ahead = jnp.where(earlier, others[-1] <= own[-1], others[-1] < own[-1])
+    for other, mine in zip(others[-2::-1], own[-2::-1], strict=True):
+        ahead = (other < mine) | ((other == mine) & ahead)
+    return ahead
 
-    def count_if_ahead(total: Array, other: tuple[Array, Array]) -> tuple[Array, None]:
-        value, position = other
-        ahead = jnp.where(position < index, value <= values, value < values)
-        return total + ahead.astype(np.int32), None
+
+@jax.jit
+def ranks(*keys: Array) -> Array:
+    """Each item's place in ascending order of the keys, ties by position. No key may be NaN."""
+    index = lax.iota(np.int32, len(keys[0]))
+    if len(index) > _PAIRWISE_LIMIT:
+        return jnp.zeros_like(index).at[order(*keys)].set(index)
+    keys = once(keys)
+
+    def count_if_ahead(total: Array, other: tuple[Any, Array]) -> tuple[Array, None]:
+        return total + _ahead(other[0], keys, other[1] < index).astype(np.int32), None
 
     def on_cpu() -> Array:
-        return lax.scan(count_if_ahead, jnp.zeros_like(index), (values, index))[0]
+        return lax.scan(count_if_ahead, jnp.zeros_like(index), (keys, index))[0]
 
     def all_at_once() -> Array:
-        column = values[:, None]
-        ahead = jnp.where(
-            index[:, None] < index[None], column <= values[None], column < values[None]
-        )
-        return jnp.sum(ahead, axis=0, dtype=np.int32)
+        columns, rows = [key[:, None] for key in keys], [key[None] for key in keys]
+        return jnp.sum(_ahead(columns, rows, index[:, None] < index[None]), axis=0, dtype=np.int32)
 
-    values = once(values)
     return lax.platform_dependent(cpu=on_cpu, default=all_at_once)
 
 
-def order(values: Array) -> Array:
-    """The indices that sort `values`, ties by position."""
-    index = lax.iota(np.int32, len(values))
-    return put(index, ranks(values), index)
+def order(*keys: Array) -> Array:
+    """The indices that put the items in the order of `ranks`."""
+    index = lax.iota(np.int32, len(keys[0]))
+    if len(index) > _PAIRWISE_LIMIT:
+        return lax.sort((*keys, index), num_keys=len(keys))[-1]
+    return put(index, ranks(*keys), index)
 
 
-def _sortable(values: Array) -> Array:
+def compact(mask: Array) -> tuple[Array, Array]:
+    """The indices where `mask` holds, then zeros; and each one's place there, else `len(mask)`."""
+    place = once(jnp.where(mask, running(jnp.add, mask.astype(np.int32)) - 1, len(mask)))
+    rows = put(jnp.zeros(len(mask) + 1, np.int32), place, lax.iota(np.int32, len(mask)))
+    return rows[:-1], place
+
+
+def sortable(values: Array) -> Array:
     """Integers in the order of `values`, none of which may be NaN."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return values.astype(np.int32)
@@ -65,7 +78,7 @@ def argmin(values: Array) -> Array:
     # XLA splits a reduction over more than 32 elements of one axis into a slow windowed form.
     digits = max(1, math.ceil(math.log(len(values), 32) - 1e-9))
     shape = (math.ceil(len(values) / 32 ** (digits - 1)), *(32,) * (digits - 1))
-    keys = _sortable(values)
+    keys = sortable(values)
     spare = math.prod(shape) - len(values) if digits > 1 else 0
     keys = jnp.pad(keys, (0, spare), constant_values=np.iinfo(keys.dtype).max)
     keys = once(keys).reshape(shape)

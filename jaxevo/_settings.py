@@ -55,6 +55,11 @@ def part(default: Any, kind: Any, *, optional: bool = False) -> Any:
     return setting(default, check, traced=True, optional=optional, part=kind)
 
 
+def flag(default: bool) -> Any:
+    """A static truth value."""
+    return setting(default, _checks.flag, traced=False)
+
+
 def choice(*options: str) -> Any:
     """A static word; the first option is the default."""
     check = functools.partial(_checks.one_of, options=options)

@@ -76,14 +76,20 @@ def add_at(array: Array, index: Array, values: Array) -> Array:
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].add(values))
 
 
-@jax.jit
-def running_total(values: Array) -> Array:
-    """`jnp.cumsum` of a vector. On CPU a plain loop beats XLA's windows, and never falls."""
+@functools.partial(jax.jit, static_argnames=("combine", "reverse"))
+def running(combine: Callable[..., Array], values: Array, reverse: bool = False) -> Array:
+    """The running sum, least or greatest of a vector. On CPU a plain loop beats XLA's windows."""
 
     def in_order() -> Array:
-        return lax.scan(lambda sum_, each: (sum_ + each,) * 2, jnp.zeros_like(values[0]), values)[1]
+        def step(so_far: Array, each: Array) -> tuple[Array, Array]:
+            return (combine(so_far, each),) * 2
 
-    return lax.platform_dependent(cpu=in_order, default=lambda: lax.cumsum(values))
+        end = values[-1 if reverse else 0]
+        start = jnp.zeros_like(end) if combine is jnp.add else end
+        return lax.scan(step, start, values, reverse=reverse)[1]
+
+    at_once = functools.partial(lax.associative_scan, combine, values, reverse)
+    return lax.platform_dependent(cpu=in_order, default=at_once)
 
 
 def when(condition: Array, update: Callable[[T], T], tree: T) -> T:

@@ -100,16 +100,22 @@ def run(
         algorithm=None if algorithm is None else names.algorithm_named(algorithm, given),
         runs=runs,
         target=target,
+        constraints=chosen.constraints,
         progress=sys.stderr.isatty() if progress is None else progress,
     )
     print(f"{chosen.name}: {result}")
-    best = result.best()
-    if best.status in (je.Status.NO_FINITE_VALUE, je.Status.INFEASIBLE):
-        raise ValueError(f"No run found a usable point ({je.Status(int(best.status)).name}).")
-    print(f"  best x (run {best.run}) {np.array2string(np.asarray(best.x), threshold=12)}")
+    if np.isin(result.status, (je.Status.NO_FINITE_VALUE, je.Status.INFEASIBLE)).all():
+        raise ValueError(f"No run found a usable point ({je.Status(int(result.status[0])).name}).")
+    if result.objectives == 1:
+        best = result.best()
+        print(f"  best x (run {best.run}) {np.array2string(np.asarray(best.x), threshold=12)}")
     if plot is not None:
-        optimum = None if maximize else chosen.optimum
-        je.studies.plot_convergence(result, optimum=optimum, title=chosen.name).savefig(plot)
+        if result.objectives == 1:
+            optimum = None if maximize else chosen.optimum
+            figure = je.studies.plot_convergence(result, optimum=optimum, title=chosen.name)
+        else:
+            figure = je.studies.plot_fronts(result, true_front=chosen.front, title=chosen.name)
+        figure.savefig(plot)
         print(f"Wrote {plot}")
 
 

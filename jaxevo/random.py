@@ -18,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import _checks
 from jaxevo._order import ranks
-from jaxevo._xla import once, put, running_total
+from jaxevo._xla import once, put, running
 
 __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
 
@@ -202,7 +202,7 @@ def fold_hits(
         block = draw(key, (1 + words, hits), lambda words: words, start)
         gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2.0 * total)
         steps = once(jnp.minimum(gaps.astype(np.int32), total) + 1)
-        places = once(jnp.minimum(last + running_total(steps), total))
+        places = once(jnp.minimum(last + running(jnp.add, steps), total))
         return apply(out, places, block[1:]), places[-1], start + block.size
 
     first = out, jnp.int32(-1), jnp.uint32(0)

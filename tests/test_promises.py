@@ -39,8 +39,12 @@ def landscape(x, shift, which):
     return jax.lax.select_n(which, *(jnp.asarray(value, x.dtype) for value in values))
 
 
+def two_landscapes(x, shift, which):
+    return jnp.stack([landscape(x, shift, which), landscape(x, shift / 2, which)])
+
+
 def objective_for(kind):
-    return landscape
+    return two_landscapes if kind.several_objectives else landscape
 
 
 def small(kind, population=25, **settings):
@@ -68,6 +72,7 @@ def with_rates(algorithm, change):
         field.name: change(value)
         for field in dataclasses.fields(algorithm)
         if isinstance(value := getattr(algorithm, field.name), float)
+        and not (isinstance(algorithm, je.NSGA2) and field.name in ("alpha", "eta"))
     }
     return dataclasses.replace(algorithm, **rates)
 
@@ -234,7 +239,7 @@ def test_6_other_values_compile_nothing(kind):
             (SLOPE,) * 20,
             space=je.Box(-1, [1, 2, 3, 4]),
             algorithm=with_rates(small(kind), nudged),
-            key=jax.random.PRNGKey(0).__array__(),
+            key=np.uint32([1, 2]),
             max_evals=777,
             args=(np.float32(0.1),),
         )
@@ -251,3 +256,26 @@ def test_8_every_setting_refuses_nonsense_by_name(kind):
     with counting_compiles() as compiles, pytest.raises(ValueError, match=r"max_evals=24.*25"):
         search(kind, max_evals=24)
     assert compiles() == 0
+
+
+def test_constraints_put_feasible_first_then_the_least_violation(kind):
+    """With an integer variable too. Runs must have x[0] >= 2, 1 or, in vain, 9."""
+
+    def limit(x, shift, least):
+        return jnp.stack([least - x[0], -1.0])
+
+    def fun(x, shift, least):
+        return objective_for(kind)(x, shift, BOWL)
+
+    space = je.Box(LOWER, UPPER, integer=[False, True, True, False])
+    data = {"fun": fun, "space": space, "run_args": (np.float32([2, 1, 9]),), "max_evals": 6000}
+    result = search(kind, constraints=limit, **data)
+    assert result.status.tolist() == [je.Status.BUDGET_SPENT] * 2 + [je.Status.INFEASIBLE]
+    x, fun, violation = (np.asarray(each) for each in (result.x, result.fun, result.violation))
+    if kind.several_objectives:
+        x, fun, violation = x[:, 0], fun[:, 0, 0], violation[:, 0]
+    assert np.all(x[:2, 0] >= [2, 1])
+    np.testing.assert_allclose(x[[0, 2], 0], [2, 3], atol=0.1)
+    np.testing.assert_array_equal(fun, abs(x - 0.75).max(axis=1))
+    np.testing.assert_array_equal(violation, [0, 0, 9 - x[2, 0]])
+    assert np.all(x[:, 1] % 1 == 0)

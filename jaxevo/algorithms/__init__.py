@@ -7,6 +7,7 @@ from jaxevo.algorithms.families import G3, MGG, FamilyCompetition
 from jaxevo.algorithms.ga import GA
 from jaxevo.algorithms.imdm import IMDM
 from jaxevo.algorithms.mcpc import MCPC
+from jaxevo.algorithms.nsga2 import NSGA2
 from jaxevo.algorithms.rcma import RCMA
 from jaxevo.algorithms.self_adaptive_sbx import SelfAdaptiveSBX
 
@@ -18,6 +19,7 @@ __all__ = [
     "IMDM",
     "MCPC",
     "MGG",
+    "NSGA2",
     "RCMA",
     "Algorithm",
     "Batch",

@@ -40,16 +40,28 @@ def brood(crossover: Any, key: Array, parents: Array, genes: Any, rate: Any) -> 
     return jnp.concatenate([jnp.where(crossed, c, parents[0]), jnp.where(crossed, d, parents[1])])
 
 
+def offspring(
+    settings: Any, crossover: Any, mutation: Any, key: Array, genes: Any, x: Array, cost: Array
+) -> Array:
+    """As many children as there are members `x`, by the `settings`' selection and rates."""
+    select_key, cross_key, mutate_key = random.split(key, 3)
+    parents = take(x, couples(settings.selection, select_key, cost, (len(x) + 1) // 2))
+    children = once(brood(crossover, cross_key, parents, genes, settings.crossover_rate))
+    return mutate(mutation, mutate_key, children[: len(x)], genes, settings.mutation_rate)
+
+
 def everyone(x: Array) -> Array:
     """The mask that asks for every row of `x`."""
     return jnp.ones(len(x), bool)
 
 
-def usual_operators(genes: Any, crossover: Any, mutation: Any) -> tuple[Any, Any]:
+def usual_operators(
+    genes: Any, crossover: Any, mutation: Any, sbx: Any = ops.sbx
+) -> tuple[Any, Any]:
     """`crossover` and `mutation`, with None replaced by the usual one for bits or reals."""
     if isinstance(genes, Bits):
         return crossover or ops.uniform_crossover, mutation or ops.bit_flip
-    return crossover or ops.sbx, mutation or ops.polynomial_mutation
+    return crossover or sbx, mutation or ops.polynomial_mutation
 
 
 def check_elites(elites: int, population: int) -> None:

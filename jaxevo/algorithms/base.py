@@ -17,6 +17,9 @@ class Batch(NamedTuple):
     x: Array  # the genomes as they were evaluated, inside the space
     cost: Array  # lower is better; never NaN; +inf for bad values and where `mask` is off
     mask: Array  # the slots that were asked for and fitted in the budget
+    evals_left: Any = None  # in the run's budget, after this batch
+    values: Any = None  # rows that `members` hands back, so that the result has the raw values
+    gradient: Any = None  # of the first slot's cost, where `wants_gradient` asked for it
 
 
 class Algorithm(Settings, abc.ABC):
@@ -30,6 +33,8 @@ class Algorithm(Settings, abc.ABC):
 
     #: Whether `ask` often masks slots off. The engine then skips them in blocks.
     sparse: ClassVar[bool] = False
+    #: Whether costs are rows of two or more objectives. Then define `members` too.
+    several_objectives: ClassVar[bool] = False
 
     def search_space(self, space: Space) -> Space:
         """The space to search in place of the user's; an error if this algorithm cannot."""
@@ -56,6 +61,10 @@ class Algorithm(Settings, abc.ABC):
     @abc.abstractmethod
     def tell(self, key: Array, genes: Any, state: Any, batch: Batch) -> Any:
         """The state after the last `ask` was answered with `batch`."""
+
+    def members(self, state: Any) -> tuple[Array, Any]:
+        """With several objectives: the genomes to report, and their rows of `Batch.values`."""
+        raise NotImplementedError
 
     def diagnostics(self, genes: Any, state: Any) -> dict[str, Array]:
         """Quantities for the history. This runs once per history point, not once per step."""

@@ -5,14 +5,11 @@ from typing import Any
 
 from jax import Array
 
-from jaxevo import ops, random
-from jaxevo._xla import once, take
+from jaxevo import ops
 from jaxevo.algorithms._breeding import (
-    brood,
     check_elites,
-    couples,
     everyone,
-    mutate,
+    offspring,
     usual_operators,
 )
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
@@ -58,13 +55,8 @@ class GA(Algorithm):
         return Population(batch.x, batch.cost)
 
     def ask(self, key: Array, genes: Any, state: Population) -> tuple[Array, Array, Population]:
-        crossover, mutation = usual_operators(genes, self.crossover, self.mutation)
-        select_key, cross_key, mutate_key = random.split(key, 3)
-        chosen = couples(self.selection, select_key, state.cost, (self.population + 1) // 2)
-        parents = take(state.x, chosen)
-        children = brood(crossover, cross_key, parents, genes, self.crossover_rate)
-        children = once(children)[: self.population]
-        children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
+        operators = usual_operators(genes, self.crossover, self.mutation)
+        children = offspring(self, *operators, key, genes, *state)
         return children, everyone(children), state
 
     def tell(self, key: Array, genes: Any, state: Population, batch: Batch) -> Population:

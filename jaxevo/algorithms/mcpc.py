@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxevo import ops, random
 from jaxevo._order import search
-from jaxevo._xla import once, running_total, take
+from jaxevo._xla import once, running, take
 from jaxevo.algorithms._breeding import brood, check_elites, couples, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
 from jaxevo.ops._common import Population
@@ -91,7 +91,7 @@ class MCPC(Algorithm):
             times = jnp.full(pairs, self.crossovers, np.int32)
 
         # Couple c fills the pairs of slots up to ends[c]. Floats, as wide labels overflow ints.
-        ends = running_total(jnp.minimum(times, pairs).astype(np.float32))
+        ends = running(jnp.add, jnp.minimum(times, pairs).astype(np.float32))
         owner = search(ends, lax.iota(np.float32, pairs) + 1)
         parents = once(jnp.stack([take(side, owner) for side in parents]))
         children = brood(self.crossover, cross_key, parents, labelled, self.crossover_rate)

@@ -5,16 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxevo import ops, random
+from jaxevo import ops
 from jaxevo._order import ranks
-from jaxevo._xla import choose, take
-from jaxevo.algorithms._adaptive_brood import AdaptiveBrood
-from jaxevo.algorithms._breeding import couples, mutate
+from jaxevo._xla import choose
+from jaxevo.algorithms._adaptive_breeding import Breeding, Recipe
 from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
 from jaxevo.ops._common import Population
 from jaxevo.ops.simulated_binary import MAX_ETA
@@ -24,10 +21,7 @@ from jaxevo.spaces import Reals
 class State(NamedTuple):
     members: Population
     eta: Array
-    brood: AdaptiveBrood
-    trial: Population  # the children as first built, while they await their second form
-    revising: Array  # False: evaluate the children c. True: evaluate those that then changed
-    paper_evals: Array
+    breeding: Breeding
 
 
 class SelfAdaptiveSBX(Algorithm):
@@ -65,51 +59,26 @@ class SelfAdaptiveSBX(Algorithm):
 
     sparse = True
 
-    def _breed(self, key: Array, members: Population, eta: Array) -> AdaptiveBrood:
-        select_key, cross_key = random.split(key)
-        chosen = couples(self.selection, select_key, members.cost, (self.population + 1) // 2)
-        rate = self.crossover_rate
-        return AdaptiveBrood.draw(cross_key, members.x, eta, chosen, rate, self.mode, swap=False)
+    def _recipe(self) -> Recipe:
+        rates = self.crossover_rate, self.mutation_rate
+        return Recipe(self.selection, self.mutation, *rates, self.alpha, self.mode, swap=False)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         members, eta = Population(batch.x, batch.cost), jnp.full_like(batch.cost, self.eta)
-        brood = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._breed, key, members, eta))
-        return State(members, eta, brood, members, jnp.array(False), jnp.int32(self.population))
+        return State(members, eta, Breeding.start(self._recipe(), key, members, eta))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        members, trial = state.members, state.trial
-
-        def cross() -> tuple[Array, Array, AdaptiveBrood, Array]:
-            brood = self._breed(key, members, state.eta)
-            return brood.children(members.x, genes), brood.crossed, brood, jnp.int32(0)
-
-        def revise() -> tuple[Array, Array, AdaptiveBrood, Array]:
-            a, b = take(members.cost, state.brood.parent), take(members.cost, state.brood.mate)
-            finite = jnp.isfinite(a) & jnp.isfinite(b) & jnp.isfinite(trial.cost)
-            better = finite & (trial.cost < jnp.minimum(a, b))
-            worse = finite & (trial.cost > jnp.maximum(a, b))
-            brood = state.brood.adapted(better, worse, self.alpha)
-            moved = (brood.eta != state.brood.eta)[:, None]
-            children = jnp.where(moved, brood.children(members.x, genes), trial.x)
-            x = mutate(self.mutation, key, children, genes, self.mutation_rate)
-            mutated = jnp.sum(jnp.any(x != children, axis=1), dtype=np.int32)
-            return x, jnp.any(x != trial.x, axis=1), brood, self.population + mutated
-
-        x, mask, brood, counted = lax.cond(state.revising, revise, cross)
-        return x, mask, state._replace(brood=brood, paper_evals=state.paper_evals + counted)
+        members, eta, breeding = state
+        x, mask, breeding = breeding.ask(self._recipe(), key, genes, members, eta, members.cost)
+        return x, mask, State(members, eta, breeding)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        copied = take(state.members.cost, state.brood.parent)
-        known = jnp.where(state.revising, state.trial.cost, copied)
-        trial = Population(batch.x, jnp.where(batch.mask, batch.cost, known))
-        members, eta = choose(
-            state.revising,
-            (trial, state.brood.eta),
-            (state.members, state.eta),
-        )
-        return State(members, eta, state.brood, trial, ~state.revising, state.paper_evals)
+        breeding = state.breeding.tell(state.members, Population(batch.x, batch.cost), batch.mask)
+        children = breeding.children, breeding.brood.eta
+        members, eta = choose(state.breeding.revising, children, (state.members, state.eta))
+        return State(members, eta, breeding)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         best = math.ceil(0.15 * self.population)
         eta = jnp.sum(jnp.where(ranks(state.members.cost) < best, state.eta, 0)) / best
-        return {"eta": eta, "paper_evals": state.paper_evals}
+        return {"eta": eta, "paper_evals": state.breeding.paper_evals}

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import once, put, running_total, take
+from jaxevo._order import compact
+from jaxevo._xla import once, take
 from jaxevo.engine.host import Host, traced_values
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Values, check_shape, total_violation
@@ -65,7 +66,7 @@ def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array
     """The values of all rows. Only a host objective leaves out the masked ones."""
     problem = Problem(task.space, task.objective, task.constraints, task.args + run_args)
     if any(f is not None and isinstance(f.unwrap(), Host) for f in problem[1:3]):
-        return traced_values(*problem, genomes, mask)
+        return traced_values(task.algorithm, *problem, genomes, mask)
     values = jax.vmap(_point_values, (None, 0))(problem, genomes)
     return once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
@@ -81,8 +82,8 @@ def evaluate(
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
     block = max(math.ceil(slots / 8), min(slots // 4, 4), 1)
     room = block * math.ceil(slots / block)
-    place = once(jnp.where(mask, running_total(mask.astype(np.int32)) - 1, room))
-    rows = put(jnp.zeros(room + 1, np.int32), place, lax.iota(np.int32, slots))
+    rows, place = compact(mask)
+    rows = jnp.pad(rows, (0, room - slots))
     wanted = jnp.sum(mask, dtype=np.int32)
 
     def block_values(start: Array) -> Values:

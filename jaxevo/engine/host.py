@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxevo.engine.values import Values, total_violation
+from jaxevo.engine.values import Values, check_shape, total_violation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,9 +108,21 @@ def spread_out(values: Values, mask: np.ndarray) -> Values:
 
 
 def traced_values(
-    space: Any, fun: Any, constraints: Any, args: tuple[Any, ...], genomes: Array, mask: Array
+    algorithm: Any,
+    space: Any,
+    fun: Any,
+    constraints: Any,
+    args: tuple[Any, ...],
+    genomes: Array,
+    mask: Array,
 ) -> Values:
     """Call back to the host from a search that is itself under `jit` or `vmap`."""
+    if algorithm.several_objectives:
+        raise TypeError(
+            "Under jit or vmap, the number of a host function's objectives cannot be known; "
+            "call minimize outside them, with runs= for many runs."
+        )
+    algorithm = jax.tree.map(lambda _: None, algorithm)  # the callback must hold no tracer
     dtype = space.dtype
     slots = jax.ShapeDtypeStruct(mask.shape, dtype)
     shapes = Values(slots, None if constraints is None else slots)
@@ -122,7 +134,7 @@ def traced_values(
         wanted = jax.tree.map(lambda leaf: leaf[mask], points)
         pair = fun.unwrap(), constraints and constraints.unwrap()
         values = call_on_host(*pair, wanted, [args] * mask.sum(), dtype)
-        return spread_out(values._replace(fun=values.fun.reshape(mask.sum())), mask)
+        return spread_out(values._replace(fun=check_shape(algorithm, values.fun)), mask)
 
     points = jax.vmap(space.decode)(genomes)
     operands = fun, constraints, points, args, mask

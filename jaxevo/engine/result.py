@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -41,7 +42,7 @@ class History:
     """
 
     evals: Array
-    fun: Array  # the best so far
+    fun: Array  # the best so far; with several objectives, the best in each
     diagnostics: dict[str, Array]  # the algorithm's own quantities
 
 
@@ -49,6 +50,8 @@ class History:
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of each run. Every array has a leading run axis unless `runs` was None.
+
+    With several objectives, `x`, `fun` and `violation` hold each run's final population.
 
     >>> import jaxevo as je
     >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), runs=3)
@@ -66,9 +69,57 @@ class Result:
     history: History
     algorithm: str = dataclasses.field(metadata={"static": True})
     maximized: bool = dataclasses.field(metadata={"static": True})
+    objectives: int = dataclasses.field(metadata={"static": True})
+
+    def _fronts(self, caller: str) -> list[tuple[Any, np.ndarray]]:
+        if self.objectives == 1:
+            raise ValueError(f"{caller} needs several objectives; with one, read x and fun.")
+        x, fun, violation = jax.device_get((self.x, self.fun, self.violation))
+        runs = np.ndindex(self.status.shape)
+        return [
+            _front(jax.tree.map(lambda a, at=at: a[at], x), fun[at], violation[at], self.maximized)
+            for at in runs
+        ]
+
+    def front(self, i: int | None = None) -> tuple[Any, np.ndarray]:
+        """The distinct, feasible, non-dominated `(x, fun)` of row `i`, by the first objective.
+
+        Leave `i` out if there is only one run.
+        """
+        rows = self.status.size
+        if i is None and rows > 1:
+            raise ValueError(f"The result holds {rows} runs; say which, as in front(0).")
+        i = _checks.whole("i", i or 0, -rows, rows - 1)
+        one = jax.tree.map(lambda leaf: np.asarray(leaf)[i], self) if self.status.ndim else self
+        return one._fronts("front")[0]
+
+    def _score(self, name: str, reference: Any, rank: int, empty: float) -> np.ndarray:
+        import moocore
+
+        fronts, reference = self._fronts(name), np.asarray(reference, float)
+        shaped = reference.ndim == rank and reference.shape[-1] == self.objectives
+        if not (shaped and reference.size and np.isfinite(reference).all()):
+            what = "one point" if rank == 1 else "rows"
+            raise ValueError(
+                f"{name} got a reference of shape {reference.shape}; "
+                f"give {what} of {self.objectives} finite numbers."
+            )
+        measure = functools.partial(getattr(moocore, name), ref=reference, maximise=self.maximized)
+        scores = [measure(fun.astype(float)) if len(fun) else empty for _, fun in fronts]
+        return np.reshape(scores, self.status.shape)
+
+    def hypervolume(self, reference: Any) -> np.ndarray:
+        """For each run, the volume between its front and the `reference` point."""
+        return self._score("hypervolume", reference, 1, 0.0)
+
+    def igd_plus(self, reference: Any) -> np.ndarray:
+        """For each run, the IGD+ distance of its front from the `reference` front."""
+        return self._score("igd_plus", reference, 2, np.inf)
 
     def best(self) -> "Result":
         """The best run alone, without a run axis."""
+        if self.objectives > 1:
+            raise ValueError("No run is best in several objectives; use front or hypervolume.")
         if self.status.ndim == 0:
             return self
         cost = -self.fun if self.maximized else self.fun
@@ -82,7 +133,10 @@ class Result:
         runs = f"{status.size:,} run{'s' * (status.size != 1)}"
         lines = [f"{self.algorithm}, {runs}, {'maximised' if self.maximized else 'minimised'}"]
         usable = ~np.isin(status, [Status.NO_FINITE_VALUE, Status.INFEASIBLE])
-        if usable.any():
+        if self.objectives > 1:
+            sizes = np.sort([len(fun) for _, fun in self._fronts("print")])
+            lines.append("  front   " + _spread(sizes, "{:,.0f} points", "least", "most"))
+        elif usable.any():
             values = np.sort(np.ravel(self.fun)[usable])[:: -1 if self.maximized else 1]
             lines.append("  fun     " + _spread(values, "{:.6g}", "best", "worst"))
         lines.append("  evals   " + _spread(np.sort(evals), "{:,.0f}", "least", "most"))
@@ -92,6 +146,20 @@ class Result:
         if reached := np.count_nonzero(status == Status.TARGET_REACHED):
             lines.append(f"  success rate {reached / status.size:.1%}")
         return "\n".join(lines)
+
+
+def _front(
+    x: Any, fun: np.ndarray, violation: np.ndarray, maximized: bool
+) -> tuple[Any, np.ndarray]:
+    import moocore
+
+    cost = np.asarray(-fun if maximized else fun, float)
+    rows = np.flatnonzero((violation == 0) & np.all(cost < np.inf, axis=1))
+    if len(rows):
+        rows = rows[moocore.is_nondominated(np.nan_to_num(cost[rows]), keep_weakly=True)]
+        points = [leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(x)]
+        rows = rows[np.unique(np.hstack([fun[rows], *points]), axis=0, return_index=True)[1]]
+    return jax.tree.map(lambda leaf: leaf[rows], x), fun[rows]
 
 
 def _spread(ordered: np.ndarray, form: str, first: str, last: str) -> str:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._order import argmin
-from jaxevo._xla import choose, once, put_row, running_total, take
+from jaxevo._xla import choose, once, put_row, running, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
@@ -60,18 +60,25 @@ def first_genomes(task: Task, number: Array) -> Array:
     return once(genes.repair(genomes))
 
 
-def _batch(task: Task, genomes: Array, mask: Array, values: Values) -> tuple[Batch, Best]:
+def _best_row(genomes: Array, cost: Array, values: Values) -> Best:
+    return take(Best(genomes, cost, values), argmin(cost))
+
+
+def _batch(
+    task: Task, genomes: Array, mask: Array, values: Values, evals: Any
+) -> tuple[Batch, Best]:
+    """The batch that brought the count to `evals`, and its best point in each objective."""
     cost = once(cost_of(values, mask, task.maximize))
-    row = argmin(cost)
-    best = take(Best(genomes, cost, values), row)
-    return Batch(genomes, cost, mask), best
+    best_row = jax.vmap(_best_row, (None, 1, Values(1, None))) if cost.ndim == 2 else _best_row
+    batch = Batch(genomes, cost, mask, task.max_evals - evals, values)
+    return batch, best_row(genomes, cost, values)
 
 
 @jax.jit
 def begin(task: Task, number: Array, genomes: Array, values: Values) -> Record:
     """A run whose first population has been evaluated."""
     key, zero = random.key_words(random.fold_in(task.key, number)), jnp.int32(0)
-    batch, best = _batch(task, genomes, jnp.ones(len(genomes), bool), values)
+    batch, best = _batch(task, genomes, jnp.ones(len(genomes), bool), values, len(genomes))
     state = task.algorithm.init(_keys(key, 0)[1], task.space.genes, batch)
     run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
     empty = jax.tree.map(
@@ -81,8 +88,12 @@ def begin(task: Task, number: Array, genomes: Array, values: Values) -> Record:
     return Record(number, run, empty, zero)
 
 
+def _on_target(task: Task, run: Run) -> Array:
+    return jnp.all(run.best.cost <= task.target)
+
+
 def is_running(task: Task, run: Run) -> Array:
-    return (run.evals < task.max_evals) & (run.best.cost > task.target) & (run.idle < PATIENCE)
+    return (run.evals < task.max_evals) & ~_on_target(task, run) & (run.idle < PATIENCE)
 
 
 @jax.jit
@@ -91,7 +102,7 @@ def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
     genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
     left = task.max_evals - run.evals
     if len(mask) > 1:  # a running run can always afford one
-        trimmed = lambda: mask & (running_total(mask.astype(np.int32)) <= left)  # noqa: E731
+        trimmed = lambda: mask & (running(jnp.add, mask.astype(np.int32)) <= left)  # noqa: E731
         mask = lax.cond(left < len(mask), trimmed, lambda: mask)
     return once(genes.repair(genomes)), mask, run._replace(state=state)
 
@@ -101,10 +112,10 @@ def absorb(
     task: Task, genes: Any, run: Run, genomes: Array, mask: Array, values: Values, computed: Array
 ) -> Run:
     """The run after a proposal was answered, at the price of `computed` evaluations."""
-    batch, best = _batch(task, genomes, mask, values)
+    used = jnp.sum(mask, dtype=np.int32)
+    batch, best = _batch(task, genomes, mask, values, run.evals + used)
     state = task.algorithm.tell(_keys(run.key, run.step)[1], genes, run.state, batch)
     improved = best.cost < run.best.cost
-    used = jnp.sum(mask, dtype=np.int32)
     return Run(
         key=run.key,
         step=run.step + 1,
@@ -148,22 +159,25 @@ def write_history(task: Task, record: Record) -> Record:
 def report(task: Task, record: Record) -> Result:
     """The run as the user sees it."""
     run, best = record.run, record.run.best
-    violation = (
-        jnp.zeros_like(best.cost) if best.values.violation is None else best.values.violation
-    )
+    if task.algorithm.several_objectives:
+        genomes, values = task.algorithm.members(run.state)
+        x, zeros = jax.vmap(task.space.decode)(genomes), jnp.zeros_like(values.fun[:, 0])
+    else:
+        x, values, zeros = task.space.decode(best.genome), best.values, jnp.zeros_like(best.cost)
+    violation = zeros if values.violation is None else values.violation
     outcomes = {
         Status.RUNNING: is_running(task, run),
-        Status.NO_FINITE_VALUE: best.cost == jnp.inf,
-        Status.INFEASIBLE: violation > 0,
-        Status.TARGET_REACHED: best.cost <= task.target,
+        Status.NO_FINITE_VALUE: jnp.all(best.cost == jnp.inf),
+        Status.INFEASIBLE: jnp.all(violation > 0),
+        Status.TARGET_REACHED: _on_target(task, run),
         Status.BUDGET_SPENT: run.evals >= task.max_evals,
     }
     status = jnp.int32(Status.STALLED)
     for code, applies in reversed(outcomes.items()):
         status = jnp.where(applies, np.int32(code), status)
     return Result(
-        x=task.space.decode(best.genome),
-        fun=best.values.fun,
+        x=x,
+        fun=values.fun,
         violation=violation,
         evals=run.evals,
         padding=run.padding,
@@ -172,4 +186,5 @@ def report(task: Task, record: Record) -> Result:
         history=record.history,
         algorithm=type(task.algorithm).__name__,
         maximized=task.maximize,
+        objectives=best.cost.size,
     )

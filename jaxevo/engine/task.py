@@ -71,6 +71,8 @@ def make_task(
     max_evals = _checks.whole("max_evals", max_evals, 1, MAX_EVALS)
     points = _checks.whole("history", history, 0, MAX_HISTORY)
     marks = np.linspace(max_evals, 0, points)[::-1].round().astype(np.int32)
+    if target is not None and algorithm.several_objectives:
+        raise ValueError(f"target={target!r} has no meaning for several objectives; leave it out.")
     if target is not None:
         target = _checks.real("target", target) * (-1 if maximize else 1)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo._cost import infeasible_cost, infeasible_floor
+from jaxevo._xla import choose
 
 
 class Values(NamedTuple):
@@ -31,21 +32,33 @@ def total_violation(excess: Any, dtype: np.dtype, xp: Any = jnp) -> Any:
 
 
 def check_shape(algorithm: Any, fun: Any) -> Any:
-    """The values of several points, as one number each."""
-    if math.prod(fun.shape[1:]) != 1:
+    """The values of several points: a number each, or a row each for several objectives."""
+    shape, name = fun.shape[1:], type(algorithm).__name__
+    if algorithm.several_objectives:
+        if len(shape) != 1 or shape[0] < 2:
+            raise ValueError(
+                f"fun returned shape {shape}, but {name} needs a vector of two or more objectives; "
+                "for one objective use je.GA or je.CMAES, or leave algorithm out."
+            )
+        return fun
+    if math.prod(shape) != 1:
         raise ValueError(
-            f"fun returned shape {fun.shape[1:]}, but {type(algorithm).__name__} needs one "
-            "number per point; sum the values if they are parts of one objective."
+            f"fun returned shape {shape}, but {name} needs one number per point; "
+            "for several objectives use je.NSGA2."
         )
     return fun.reshape(len(fun))
 
 
 def cost_of(values: Values, mask: Array, maximize: bool) -> Array:
-    """Lower is better: feasible points by value, then the others by violation, then bad values."""
+    """Lower is better: feasible points by value, then the others by violation, then bad values.
+
+    With several objectives, a point that is infeasible or has one bad value is so in all.
+    """
     cost = -values.fun if maximize else values.fun
-    usable = mask & (cost < jnp.inf)
+    usable = mask & jnp.all((cost < jnp.inf).reshape(len(cost), -1), axis=1)
     cost = jnp.maximum(cost, jnp.finfo(cost.dtype).min)
     if values.violation is not None:
         feasible = jnp.minimum(cost, infeasible_floor(cost.dtype) / 2)
-        cost = jnp.where(values.violation > 0, infeasible_cost(values.violation), feasible)
-    return jnp.where(usable, cost, jnp.inf)
+        infeasible = jnp.broadcast_to(infeasible_cost(values.violation), cost.shape[::-1]).T
+        cost = choose(values.violation > 0, infeasible, feasible)
+    return choose(usable, cost, jnp.full_like(cost, jnp.inf))

@@ -14,6 +14,7 @@ from jaxevo.ops.discrete import bit_flip, one_point, two_point, uniform_crossove
 from jaxevo.ops.linear import arithmetic_crossover, heuristic_crossover, linear_bga
 from jaxevo.ops.local_search import XHC, XLS, LocalSearch, SolisWets
 from jaxevo.ops.mutation import bga_mutation, gaussian_mutation, polynomial_mutation
+from jaxevo.ops.pareto import crowding_distance, nondominated_sort
 from jaxevo.ops.proportional import roulette, stochastic_universal_sampling
 from jaxevo.ops.selection import (
     negative_assortative_mating,
@@ -33,6 +34,7 @@ __all__ = [
     "bga_mutation",
     "bit_flip",
     "blx",
+    "crowding_distance",
     "decimal_mutation",
     "elitism",
     "gaussian_mutation",
@@ -40,6 +42,7 @@ __all__ = [
     "integer_mutation",
     "linear_bga",
     "negative_assortative_mating",
+    "nondominated_sort",
     "one_point",
     "pbx",
     "polynomial_mutation",

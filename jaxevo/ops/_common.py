@@ -1,13 +1,16 @@
 """Small pieces that operators share."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import random
 from jaxevo.spaces import Reals
+
+T = TypeVar("T")
 
 
 class Population(NamedTuple):
@@ -17,8 +20,9 @@ class Population(NamedTuple):
     cost: Array
 
 
-def joined(first: Population, second: Population) -> Population:
-    return Population(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
+def joined(first: T, second: T) -> T:
+    """The rows of two pytrees, one after the other."""
+    return jax.tree.map(lambda *pair: jnp.concatenate(pair), first, second)
 
 
 def floats(x: ArrayLike) -> Array:

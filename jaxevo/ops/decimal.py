@@ -34,8 +34,8 @@ def to_grid(x: Array, precision: int) -> Array:
 
 
 def from_grid(number: Array, precision: int) -> Array:
-    # A true division gives the float nearest the decimal; by a constant, XLA would multiply.
-    return number / once(jnp.array(10.0**precision, number.dtype))
+    # A true division gives the float nearest the decimal; by one number, XLA would multiply.
+    return number / once(jnp.full(number.shape, 10.0**precision, number.dtype))
 
 
 def _stepped(

@@ -11,7 +11,7 @@ from jaxevo import _checks, random
 from jaxevo._cost import infeasible_floor
 from jaxevo._order import argmax, argmin, ranks, search
 from jaxevo._settings import keywords
-from jaxevo._xla import once, running_total, take
+from jaxevo._xla import once, running, take
 from jaxevo.ops._common import not_nan
 
 _checked = keywords(
@@ -44,7 +44,7 @@ def _weights(cost: Array, kind: str) -> Array:
 
 def _spin(cost: ArrayLike, kind: str, pointers: Array) -> Array:
     """Who lies under each of `pointers`, which are in (0, 1)."""
-    ends = running_total(_weights(not_nan(cost), kind))
+    ends = running(jnp.add, _weights(not_nan(cost), kind))
     return search(ends, pointers.astype(ends.dtype) * ends[-1])
 
 

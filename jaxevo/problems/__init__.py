@@ -3,6 +3,7 @@
 from jaxevo.problems.applied import chebyshev, fm_sound, linear_system
 from jaxevo.problems.base import Problem
 from jaxevo.problems.classic import griewank, rastrigin, rosenbrock, schwefel_1_2, sphere
+from jaxevo.problems.design import pressure_vessel, spring, welded_beam
 from jaxevo.problems.multimodal import (
     ackley,
     colville,
@@ -16,6 +17,7 @@ from jaxevo.problems.multimodal import (
     schaffer_f7,
     schwefel,
 )
+from jaxevo.problems.multiobjective import dtlz1, dtlz2, zdt1, zdt2, zdt3, zdt4, zdt6
 
 __all__ = [
     "Problem",
@@ -23,6 +25,8 @@ __all__ = [
     "chebyshev",
     "colville",
     "cosine_mixture",
+    "dtlz1",
+    "dtlz2",
     "easom",
     "fm_sound",
     "goldstein_price",
@@ -31,6 +35,7 @@ __all__ = [
     "linear_system",
     "onemax",
     "paviani",
+    "pressure_vessel",
     "rastrigin",
     "rosenbrock",
     "schaffer_f6",
@@ -38,4 +43,11 @@ __all__ = [
     "schwefel",
     "schwefel_1_2",
     "sphere",
+    "spring",
+    "welded_beam",
+    "zdt1",
+    "zdt2",
+    "zdt3",
+    "zdt4",
+    "zdt6",
 ]

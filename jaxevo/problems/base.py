@@ -40,6 +40,7 @@ class Problem:
     space: Any
     optimum: float | None = None  # the least value
     x_optimum: Any = None  # a point that has it
+    front: Any = None  # with several objectives, points spread over the true Pareto front
     constraints: Callable[..., Any] | None = None
     far_start: tuple[float, float] | None = None  # the published skewed start
     confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds

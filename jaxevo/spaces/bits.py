@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
+from jaxevo._xla import once
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.box import MAX_VARIABLES, Box
 from jaxevo.spaces.layout import Layout
@@ -164,8 +165,11 @@ class BitCoded(Bits):
         level = read_fields(genome, np.arange(self.box.size) * self.bits, self.bits)
         for shift in (1, 2, 4, 8, 16) if self.gray else ():
             level ^= level >> shift
-        reals, share = self.box.genes, level.astype(self.dtype) / float(2**self.bits - 1)
-        x = jnp.where(share == 1, reals.upper, reals.lower + share * reals.width)
+        reals, top = self.box.genes, 2**self.bits - 1
+        step = once(reals.width / float(top))  # so that every program rounds the same product
+        x = jnp.where(
+            level == np.uint32(top), reals.upper, reals.lower + level.astype(self.dtype) * step
+        )
         return self.box.decode(reals.clip(x))
 
     def encode(self, x0: Any) -> Array:

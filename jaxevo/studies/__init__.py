@@ -1,5 +1,5 @@
 """Experiments on top of `minimize`."""
 
-from jaxevo.studies.plots import plot_convergence
+from jaxevo.studies.plots import plot_convergence, plot_fronts
 
-__all__ = ["plot_convergence"]
+__all__ = ["plot_convergence", "plot_fronts"]

@@ -71,6 +71,8 @@ def plot_convergence(
     y_label = "best value so far" if not optimum else "distance from the optimal value"
     axes, lines, drawn = _axes(title, "evaluations", y_label), {}, []
     for label, result in _labelled(results).items():
+        if result.objectives > 1:
+            raise ValueError(f"{label} has several objectives; use plot_fronts.")
         x, y = _curves(result, result.history.fun)
         y = np.where(np.isnan(y), -np.inf if result.maximized else np.inf, y)
         y = y if optimum is None else np.abs(y - optimum)
@@ -79,4 +81,30 @@ def plot_convergence(
     values = np.concatenate(drawn)
     if values.size and values.min() >= 0 and values.max() > max(20 * values.min(), 0):
         axes.set_yscale("log")
+    return _finish(axes, lines)
+
+
+def plot_fronts(
+    results: Results,
+    *,
+    row: int = 0,
+    true_front: Any = None,
+    objectives: tuple[int, int] = (0, 1),
+    title: str = "",
+) -> "Figure":
+    """Two `objectives` of one run's front from each result, over the true front if given.
+
+    >>> import jaxevo as je
+    >>> zdt = je.problems.zdt1(3)
+    >>> result = je.minimize(zdt.fun, zdt.space, key=0, max_evals=500, algorithm=je.NSGA2())
+    >>> plot_fronts(result, true_front=zdt.front).axes[0].get_xlabel()
+    'objective 0'
+    """
+    first, second = objectives
+    axes, lines = _axes(title, f"objective {first}", f"objective {second}"), {}
+    if true_front is not None:
+        points = np.asarray(true_front).T[[first, second]]
+        lines["true front"] = axes.scatter(*points, s=2, color="0.6")
+    for label, result in _labelled(results).items():
+        lines[label] = axes.scatter(*result.front(row)[1].T[[first, second]], s=14, alpha=0.8)
     return _finish(axes, lines)

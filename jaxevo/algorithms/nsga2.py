@@ -1,0 +1,148 @@
+"""NSGA-II (Deb, Pratap, Agarwal and Meyarivan, 2002), with standard or self-adaptive SBX."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxevo import ops
+from jaxevo._settings import flag
+from jaxevo._xla import once, take, when
+from jaxevo.algorithms._adaptive_breeding import Breeding, Recipe
+from jaxevo.algorithms._breeding import everyone, offspring, usual_operators
+from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.ops._common import joined
+from jaxevo.ops.pareto import best_first
+from jaxevo.ops.simulated_binary import MAX_ETA
+from jaxevo.spaces import Space
+
+_BOUNDED_SBX = functools.partial(ops.sbx, mode="bounded")
+
+
+class Members(NamedTuple):
+    x: Array
+    cost: Array
+    values: Any
+
+
+class State(NamedTuple):
+    members: Members  # best first
+    eta: Any  # this and `breeding` are None with a fixed crossover
+    breeding: Any
+    generation: Array
+
+
+class NSGA2(Algorithm):
+    """The elitist non-dominated sorting GA, for two or more objectives.
+
+    Parents and children compete: by front first, then by crowding distance. The result holds
+    each run's final population; see `Result.front`.
+
+    With `self_adaptive`, the crossover is that of `SelfAdaptiveSBX` (Deb, Karthik and Okabe,
+    2007), where a child is better if it dominates both parents and worse if both dominate it.
+    The history then holds the mean `eta`, beside the `generation`.
+
+    Args:
+        population: Individuals.
+        selection: Gets each member's place in the order of survival as its cost.
+        crossover, mutation: By default bounded SBX with eta 15 and polynomial mutation with eta
+            20 on a `Box`, or uniform crossover and bit flips on `Bits`.
+        crossover_rate, mutation_rate: As in `GA`.
+        self_adaptive: Use the self-adaptive SBX.
+        alpha, eta: Its strength of adaptation and its first index.
+
+    >>> import jaxevo as je
+    >>> two = lambda x: jnp.array([x**2, (x - 1) ** 2])
+    >>> result = je.minimize(two, je.Box(-9, 9), key=0, max_evals=2000, algorithm=NSGA2())
+    >>> x, fun = result.front()
+    >>> bool(-0.1 < x.min() and x.max() < 1.1), fun.shape[1]
+    (True, 2)
+    """
+
+    population: int = size(100, 2)
+    selection: Callable[..., Any] = operator(functools.partial(ops.tournament, replace=False))
+    crossover: Callable[..., Any] | None = operator(None, usual=_BOUNDED_SBX)
+    mutation: Callable[..., Any] | None = operator(None, usual=ops.polynomial_mutation)
+    crossover_rate: float = rate(0.9)
+    mutation_rate: float | None = rate(None)
+    self_adaptive: bool = flag(False)
+    alpha: float = rate(1.7, 1.0, math.inf)
+    eta: float = rate(2.0, 0.0, MAX_ETA)
+
+    several_objectives = True
+
+    @property
+    def sparse(self) -> bool:  # type: ignore[override]
+        return self.self_adaptive
+
+    def _check(self) -> None:
+        if self.self_adaptive and self.crossover is not None:
+            raise ValueError(
+                f"crossover={self.crossover!r} and self_adaptive=True both choose the crossover; "
+                "leave one out."
+            )
+        defaults = {"alpha": NSGA2.alpha, "eta": NSGA2.eta}
+        for name, default in defaults.items():
+            value = getattr(self, name)
+            if not self.self_adaptive and isinstance(value, float) and value != default:
+                raise ValueError(
+                    f"{name}={value} applies only with self_adaptive=True; for a fixed index "
+                    "pass crossover=functools.partial(je.ops.sbx, mode='bounded', eta=...)."
+                )
+
+    def search_space(self, space: Space) -> Space:
+        return super().search_space(space) if self.self_adaptive else space
+
+    def _recipe(self) -> Recipe:
+        mutation, rates = (
+            self.mutation or ops.polynomial_mutation,
+            (self.crossover_rate, self.mutation_rate),
+        )
+        return Recipe(self.selection, mutation, *rates, self.alpha, "masked", swap=True)
+
+    def init(self, key: Array, genes: Any, batch: Batch) -> State:
+        members = Members(batch.x, batch.cost, batch.values)
+        members = take(members, best_first(members.cost, self.population))
+        if not self.self_adaptive:
+            return State(members, None, None, jnp.int32(0))
+        eta = jnp.full(self.population, self.eta, genes.dtype)
+        return State(members, eta, Breeding.start(self._recipe(), key, members, eta), jnp.int32(0))
+
+    def ask(self, key: Array, genes: Any, state: State) -> tuple[Array, Array, State]:
+        standing = lax.iota(genes.dtype, self.population)
+        if self.self_adaptive:
+            x, mask, breeding = state.breeding.ask(
+                self._recipe(), key, genes, state.members, state.eta, standing
+            )
+            return x, mask, state._replace(breeding=breeding)
+        operators = usual_operators(genes, self.crossover, self.mutation, _BOUNDED_SBX)
+        x = offspring(self, *operators, key, genes, state.members.x, standing)
+        return x, everyone(x), state
+
+    def tell(self, key: Array, genes: Any, state: State, batch: Batch) -> State:
+        told = Members(batch.x, batch.cost, batch.values)
+        if not self.self_adaptive:
+            return self._survive(state, told, None)
+        breeding = state.breeding.tell(state.members, told, batch.mask)
+
+        def survive(state: State) -> State:
+            return self._survive(state, breeding.children, breeding.brood.eta)
+
+        # When the budget ends between the two steps, the children compete as they are.
+        complete = state.breeding.revising | (batch.evals_left == 0)
+        return when(complete, survive, state._replace(breeding=breeding))
+
+    def _survive(self, state: State, children: Members, eta: Any) -> State:
+        everyone = once(joined((state.members, state.eta), (children, eta)))
+        members, eta = take(everyone, best_first(everyone[0].cost, self.population))
+        return State(members, eta, state.breeding, state.generation + 1)
+
+    def members(self, state: State) -> tuple[Array, Any]:
+        return state.members.x, state.members.values
+
+    def diagnostics(self, genes: Any, state: State) -> dict[str, Array]:
+        adapted = {"eta": jnp.mean(state.eta)} if self.self_adaptive else {}
+        return {"generation": state.generation, **adapted}

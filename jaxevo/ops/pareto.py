@@ -1,0 +1,162 @@
+"""Non-dominated sorting and crowding distance (Deb, Pratap, Agarwal and Meyarivan, 2002)."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo import _checks
+from jaxevo._order import compact, order, sortable
+from jaxevo._xla import once, put, running, take
+from jaxevo.ops._common import floats
+
+
+def dominates(a: Array, b: Array) -> Array:
+    """For each row, whether `a` is nowhere worse than `b` and somewhere better."""
+    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    return jnp.all(a <= b, axis=1) & jnp.any(a < b, axis=1)
+
+
+def _matrix(cost: ArrayLike) -> Array:
+    cost = floats(cost)
+    if cost.ndim != 2 or 0 in cost.shape:
+        raise ValueError(f"cost has shape {cost.shape}; give a row of objectives for each point.")
+    return cost
+
+
+def _peel(peel_one: Any, carried: Any, count: int, needed: int) -> Array:
+    """Number the fronts that `peel_one(left, carried)` finds, until `needed` points have one."""
+
+    def step(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        fronts, number, placed, carried = carry
+        in_front, carried = peel_one(fronts == number, carried)
+        fronts = jnp.where((fronts == number) & ~in_front, number + 1, fronts)
+        return fronts, number + 1, placed + jnp.sum(in_front, dtype=np.int32), carried
+
+    first = jnp.zeros(count, np.int32), jnp.int32(0), jnp.int32(0), carried
+    return lax.while_loop(lambda carry: carry[2] < needed, step, first)[0]
+
+
+def _fronts_of_two(first: Array, second: Array, needed: int) -> Array:
+    """In order of the first objective, a front is the running minimum of the second."""
+    count, never = len(first), np.iinfo(second.dtype).max
+    by_first = order(first, second)
+    first, second = once(take((first, second), by_first))
+    # Equal points share a fate, so each looks at what came before the first of them.
+    is_new = jnp.append(True, (first[1:] != first[:-1]) | (second[1:] != second[:-1]))
+    leader = running(jnp.maximum, jnp.where(is_new, lax.iota(np.int32, count), 0))
+
+    def peel_one(left: Array, _: None) -> tuple[Array, None]:
+        least = running(jnp.minimum, jnp.where(left, second, never))
+        before = jnp.where(leader > 0, take(least, jnp.maximum(leader - 1, 0)), never)
+        return once(left & (second < before)), None
+
+    fronts = _peel(peel_one, None, count, needed)
+    return put(fronts, by_first, fronts)
+
+
+def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> Array:
+    """For each point, how many of the first `count` of `rows` dominate it. Memory is linear."""
+    rows = jnp.pad(rows, (0, block))
+
+    def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, start = carry
+        others = once(take(columns, lax.dynamic_slice_in_dim(rows, start, block)))
+        pairs = [(other[:, None], own[None]) for other, own in zip(others, columns, strict=True)]
+        no_worse = functools.reduce(jnp.logical_and, [a <= b for a, b in pairs])
+        better = functools.reduce(jnp.logical_or, [a < b for a, b in pairs])
+        real = (start + lax.iota(np.int32, block) < count)[:, None]
+        return total + jnp.sum(no_worse & better & real, axis=0, dtype=np.int32), start + block
+
+    first = jnp.zeros(len(columns[0]), np.int32), jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] < count, add_block, first)[0]
+
+
+def _fronts_of_many(columns: list[Array], needed: int) -> Array:
+    """A front is the points with no dominator left; taking it away lowers the others' counts."""
+    count = len(columns[0])
+
+    def dominated_by(mask: Array) -> Array:
+        call = functools.partial(
+            _dominated, columns, compact(mask)[0], jnp.sum(mask, dtype=np.int32)
+        )
+        return lax.platform_dependent(cpu=lambda: call(1), default=lambda: call(min(count, 256)))
+
+    def peel_one(left: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        dominators = carried[0] - dominated_by(carried[1])
+        in_front = left & (dominators == 0)
+        return in_front, (dominators, in_front)
+
+    everyone = jnp.ones(count, bool)
+    return _peel(peel_one, (dominated_by(everyone), ~everyone), count, needed)
+
+
+def nondominated_sort(cost: ArrayLike, *, needed: int | None = None) -> Array:
+    """Each point's front: 0 if nothing dominates it, 1 if only front 0 does, and so on.
+
+    `cost` has a row of objectives for each point, all minimised. Equal points share a front,
+    infinities compare as usual, and a point with any NaN ranks behind all others. With `needed`,
+    sorting stops once that many points have a front, and the rest share the next number.
+
+    >>> nondominated_sort([[1, 4], [2, 2], [3, 3], [2, 2], [0, float("nan")]]).tolist()
+    [0, 0, 1, 0, 2]
+    """
+    cost = _matrix(cost)
+    needed = len(cost) if needed is None else min(_checks.whole("needed", needed, 1), len(cost))
+    bad, keys = jnp.any(jnp.isnan(cost), axis=1), sortable(cost)
+    columns = once([jnp.where(bad, np.iinfo(keys.dtype).max - 1, column) for column in keys.T])
+    if len(columns) <= 2:
+        return _fronts_of_two(columns[0], columns[-1], needed)
+    return _fronts_of_many(columns, needed)
+
+
+def _gaps(values: Array, fronts: Array) -> Array:
+    """One objective's share of the crowding distance."""
+    index, last = lax.iota(np.int32, len(values)), len(values) - 1
+    finite = jnp.isfinite(values)
+    # Values that are not finite form a group of their own, which gets nothing.
+    keys = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
+    in_order = order(*keys)
+    group, value = once(take(keys, in_order))
+    changes = group[1:] != group[:-1]
+    start = running(jnp.maximum, jnp.where(jnp.append(True, changes), index, 0))
+    end = running(jnp.minimum, jnp.where(jnp.append(changes, True), index, last), reverse=True)
+    span = take(value, end) - take(value, start)
+    gap = take(value, jnp.minimum(index + 1, end)) - take(value, jnp.maximum(index - 1, start))
+    share = jnp.where(
+        (index == start) | (index == end), jnp.inf, gap / jnp.where(span > 0, span, 1)
+    )
+    share = once(jnp.where((group >= 0) & ((span > 0) | (end - start < 2)), share, 0))
+    return jnp.where(values == -jnp.inf, jnp.inf, put(share, in_order, share))
+
+
+def crowding_distance(cost: ArrayLike, fronts: ArrayLike | None = None) -> Array:
+    """The sum, over the objectives, of the gap between a point's two neighbours in its front.
+
+    Gaps are shares of the front's range, and its ends get infinity, as does every point of a
+    front of one or two. An objective adds nothing where it is constant over the front, NaN or
+    +inf. Without `fronts`, all points form one.
+
+    >>> crowding_distance([[0, 1, 5], [0.5, 0.5, 5], [1, 0, 5]]).tolist()
+    [inf, 2.0, inf]
+    """
+    cost = _matrix(cost)
+    fronts = jnp.zeros(len(cost), np.int32) if fronts is None else jnp.asarray(fronts, np.int32)
+    if fronts.shape != cost.shape[:1]:
+        raise ValueError(
+            f"fronts has shape {fronts.shape}; give one for each of {len(cost)} points."
+        )
+
+    def add(total: Array, values: Array) -> tuple[Array, None]:
+        return total + _gaps(values, fronts), None
+
+    return lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0]
+
+
+def best_first(cost: Array, count: int) -> Array:
+    """The indices of the `count` best points: by front, then the least crowded."""
+    fronts = nondominated_sort(cost, needed=count)
+    return order(fronts, -crowding_distance(cost, fronts))[:count]

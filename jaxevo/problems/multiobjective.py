@@ -1,0 +1,166 @@
+"""The ZDT (Zitzler, Deb and Thiele, 2000) and DTLZ (Deb et al., 2002) problems."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import _checks
+from jaxevo.problems.base import Problem
+from jaxevo.spaces import Box
+
+Shape = Callable[[Array, Array], Array]  # h(f1, g)
+
+
+def _convex(f1: Array, g: Array) -> Array:
+    return 1 - (f1 / g) ** 0.5
+
+
+def _concave(f1: Array, g: Array) -> Array:
+    return 1 - (f1 / g) ** 2
+
+
+def _pair(f1: Array, g: Array, h: Shape) -> Array:
+    return jnp.stack([f1, g * h(f1, g)])
+
+
+def _zdt1(x: Array) -> Array:
+    return _pair(x[0], 1 + 9 * jnp.mean(x[1:]), _convex)
+
+
+def _zdt2(x: Array) -> Array:
+    return _pair(x[0], 1 + 9 * jnp.mean(x[1:]), _concave)
+
+
+def _zdt3(x: Array) -> Array:
+    return _zdt1(x) - jnp.stack([0, x[0] * jnp.sin(10 * jnp.pi * x[0])])
+
+
+def _zdt4(x: Array) -> Array:
+    return _pair(x[0], 1 + jnp.sum(x[1:] ** 2 + 10 * (1 - jnp.cos(4 * jnp.pi * x[1:]))), _convex)
+
+
+def _zdt6(x: Array) -> Array:
+    f1 = 1 - jnp.exp(-4 * x[0]) * jnp.sin(6 * jnp.pi * x[0]) ** 6
+    return _pair(f1, 1 + 9 * jnp.mean(x[1:]) ** 0.25, _concave)
+
+
+def _zdt(
+    fun: Callable[[Array], Array],
+    n: int,
+    f1: np.ndarray,
+    f2: np.ndarray,
+    rest: tuple[int, int] = (0, 1),
+) -> Problem:
+    """The problem whose front is the non-dominated part of the curve (`f1`, `f2`)."""
+    n = _checks.whole("n", n, 2, 10_000_000)
+    lower, upper = (
+        np.append(first, np.full(n - 1, others)) for first, others in zip((0, 1), rest, strict=True)
+    )
+    front = np.stack([f1, f2], axis=1)[f2 <= np.minimum.accumulate(f2)]
+    return Problem(name=f"{fun.__name__[1:]}-{n}", fun=fun, space=Box(lower, upper), front=front)
+
+
+_LINE = np.linspace(0, 1, 1001)
+
+
+def zdt1(n: int = 30) -> Problem:
+    """Two objectives with a convex front.
+
+    >>> zdt1().front[250].tolist()
+    [0.25, 0.5]
+    """
+    return _zdt(_zdt1, n, _LINE, 1 - _LINE**0.5)
+
+
+def zdt2(n: int = 30) -> Problem:
+    """Two objectives with a concave front.
+
+    >>> zdt2().front[500].tolist()
+    [0.5, 0.75]
+    """
+    return _zdt(_zdt2, n, _LINE, 1 - _LINE**2)
+
+
+def zdt3(n: int = 30) -> Problem:
+    """Two objectives with a front in five pieces.
+
+    >>> int(np.sum(np.diff(zdt3().front[:, 0]) > 0.01))
+    4
+    """
+    f1 = np.linspace(0, 1, 4001)
+    return _zdt(_zdt3, n, f1, 1 - f1**0.5 - f1 * np.sin(10 * np.pi * f1))
+
+
+def zdt4(n: int = 10) -> Problem:
+    """`zdt1`'s front behind very many local ones.
+
+    >>> zdt4(2).space.lower.tolist()
+    [0.0, -5.0]
+    """
+    return _zdt(_zdt4, n, _LINE, 1 - _LINE**0.5, rest=(-5, 5))
+
+
+def zdt6(n: int = 10) -> Problem:
+    """A concave front that points approach sparsely and unevenly.
+
+    >>> round(float(zdt6().front[0, 0]), 4)
+    0.2808
+    """
+    f1 = np.linspace(0.2807753191, 1, 1001)
+    return _zdt(_zdt6, n, f1, 1 - f1**2)
+
+
+def _products(kept: Array, turned: Array) -> Array:
+    """Objective i is the product of all but the last i of `kept`, times the next of `turned`."""
+    one = jnp.ones(1, kept.dtype)
+    return (jnp.concatenate([one, jnp.cumprod(kept)]) * jnp.concatenate([turned, one]))[::-1]
+
+
+def _dtlz1(objectives: int, x: Array) -> Array:
+    place, off = x[: objectives - 1], x[objectives - 1 :] - 0.5
+    g = 100 * jnp.sum(off**2 + (1 - jnp.cos(20 * jnp.pi * off)))
+    return (1 + g) / 2 * _products(place, 1 - place)
+
+
+def _dtlz2(objectives: int, x: Array) -> Array:
+    angle, off = x[: objectives - 1] * (jnp.pi / 2), x[objectives - 1 :] - 0.5
+    return (1 + jnp.sum(off**2)) * _products(jnp.cos(angle), jnp.sin(angle))
+
+
+_bound = functools.cache(functools.partial)  # equal problems then share a compiled program
+
+
+def _dtlz(fun: Callable[..., Array], n: int, objectives: int, norm: int, radius: float) -> Problem:
+    """The problem whose front is where the objectives' `norm` is `radius`."""
+    objectives = _checks.whole("objectives", objectives, 2, 50)
+    n = _checks.whole("n", n, objectives, 10_000_000)
+    # An even lattice of a thousand or more points on the simplex, by stars and bars.
+    slots = next(s for s in itertools.count(objectives) if math.comb(s, objectives - 1) >= 1000)
+    bars = np.array(list(itertools.combinations(range(slots), objectives - 1)))
+    lattice = np.diff(bars, prepend=-1, append=slots) - 1.0
+    front = radius * lattice / np.linalg.norm(lattice, norm, axis=1, keepdims=True)
+    name, space = f"{fun.__name__[1:]}-{n}", Box(0, 1, shape=n)
+    return Problem(name=name, fun=_bound(fun, objectives), space=space, front=front)
+
+
+def dtlz1(n: int = 7, *, objectives: int = 3) -> Problem:
+    """A flat front, where the objectives sum to a half, behind very many local ones.
+
+    >>> dtlz1().front.shape
+    (1035, 3)
+    """
+    return _dtlz(_dtlz1, n, objectives, 1, 0.5)
+
+
+def dtlz2(n: int = 12, *, objectives: int = 3) -> Problem:
+    """A front on the unit sphere.
+
+    >>> dtlz2(objectives=5).front.shape[1]
+    5
+    """
+    return _dtlz(_dtlz2, n, objectives, 2, 1.0)
