@@ -140,10 +140,9 @@ def cco(seed, runs, generations, n=10, size=100, fun=rastrigin, tuned=True, reco
         first, second = chosen[:, ::2], chosen[:, 1::2]
         swap = rows(cost, second) < rows(cost, first)
         a, b = rows(x, np.where(swap, second, first)), rows(x, np.where(swap, first, second))
-        gap, u = a - b, rng.random(a.shape, f32)
+        gap, u = a - b, rng.random((runs, pairs, 1), f32)
         beta = np.where(u <= 0.5, 2 * u, 1 / (2 - 2 * u)) ** f32(1 / 3)
-        coins = rng.integers(4, size=a.shape, dtype=np.uint8)
-        reach = np.where(coins & 1, (np.where(coins & 2, -beta, beta) - 1) / 2, 0) * gap
+        reach = (beta - 1) / 2 * gap
         share = rng.random((runs, pairs, 1), f32) * gap
         sizes = (rng.random((2, runs, pairs, 16), f32) < 1 / 16) @ f32(2.0 ** -np.arange(16))
         sizes *= np.where(rng.random(sizes.shape) < 0.9, bound, -bound)

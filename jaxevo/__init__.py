@@ -4,6 +4,7 @@ from jaxevo import algorithms, ops, problems, random, studies
 from jaxevo.algorithms import (
     CCO,
     CHC,
+    CMAES,
     G3,
     GA,
     IMDM,
@@ -11,10 +12,13 @@ from jaxevo.algorithms import (
     MGG,
     NSGA2,
     RCMA,
+    SHADE,
     FamilyCompetition,
+    Polished,
+    Portfolio,
     SelfAdaptiveSBX,
 )
-from jaxevo.engine import History, Optimizer, Result, Status, host, maximize, minimize
+from jaxevo.engine import History, Optimizer, Result, Status, argmin, host, maximize, minimize
 from jaxevo.spaces import BitCoded, Bits, Box
 
 __version__ = "0.1.0"
@@ -22,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CCO",
     "CHC",
+    "CMAES",
     "G3",
     "GA",
     "IMDM",
@@ -29,16 +34,20 @@ __all__ = [
     "MGG",
     "NSGA2",
     "RCMA",
+    "SHADE",
     "BitCoded",
     "Bits",
     "Box",
     "FamilyCompetition",
     "History",
     "Optimizer",
+    "Polished",
+    "Portfolio",
     "Result",
     "SelfAdaptiveSBX",
     "Status",
     "algorithms",
+    "argmin",
     "host",
     "maximize",
     "minimize",

@@ -43,6 +43,22 @@ def ranks(*keys: Array) -> Array:
     return lax.platform_dependent(cpu=on_cpu, default=all_at_once)
 
 
+def ranks_of_first(values: Array, count: Array) -> Array:
+    """`ranks` among the first `count` values, at a cost that follows it. The rest stay put."""
+    index = lax.iota(np.int32, len(values))
+
+    def count_if_ahead(other: Array, total: Array) -> Array:
+        return total + _ahead([take(values, other)], [values], other < index).astype(np.int32)
+
+    def on_cpu() -> Array:
+        ahead = lax.fori_loop(jnp.int32(0), count, count_if_ahead, jnp.zeros_like(index))
+        return jnp.where(index < count, ahead, index)
+
+    return lax.platform_dependent(
+        cpu=on_cpu, default=lambda: ranks(jnp.where(index < count, values, jnp.inf))
+    )
+
+
 def order(*keys: Array) -> Array:
     """The indices that put the items in the order of `ranks`."""
     index = lax.iota(np.int32, len(keys[0]))

@@ -161,6 +161,8 @@ def _fits_a_kernel(equation: Any) -> bool:
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
         operand = equation.invars[0].aval
         return math.prod(operand.shape) < _LIBRARY_REDUCTION or operand.dtype.kind != "f"
+    if name == "dot_general":
+        return all(v.aval.ndim < 2 and v.aval.size < _LIBRARY_REDUCTION for v in equation.invars)
     return name in _KERNEL_PRIMITIVES
 
 

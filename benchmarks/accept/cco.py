@@ -21,7 +21,7 @@ PROBLEMS = [
 EXPECTED = [
     (
         "SBX alone",
-        je.CCO(crossovers=[partial(je.ops.sbx, eta=2.0)]),
+        je.CCO(crossovers=[partial(je.ops.sbx, eta=2.0, mode="line")]),
         10_000,
         [1e-3, 3e-4, 0, 0.062, 0.021, 0.0025],
     ),

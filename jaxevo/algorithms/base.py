@@ -36,10 +36,24 @@ class Algorithm(Settings, abc.ABC):
     #: Whether costs are rows of two or more objectives. Then define `members` too.
     several_objectives: ClassVar[bool] = False
 
+    @property
+    def name(self) -> str:
+        """What the result calls it."""
+        return type(self).__name__
+
+    @property
+    def uses_gradient(self) -> bool:
+        """Whether it ever needs a gradient. Then define `wants_gradient` too."""
+        return False
+
+    def wants_gradient(self, state: Any) -> Array:
+        """Whether the last `ask` was for its first slot alone, and for the gradient there."""
+        raise NotImplementedError
+
     def search_space(self, space: Space) -> Space:
         """The space to search in place of the user's; an error if this algorithm cannot."""
         if not isinstance(space.genes, Reals):
-            raise TypeError(f"{type(self).__name__} needs a Box, not {space!r}; use GA or MCPC.")
+            raise TypeError(f"{self.name} needs a Box, not {space!r}; use GA or MCPC.")
         return space
 
     def first_size(self, genes: Any) -> int:

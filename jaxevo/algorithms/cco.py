@@ -67,7 +67,7 @@ class CCO(Algorithm):
 
     Args:
         population: Individuals. A generation evaluates as many for each crossover.
-        crossovers: By default heuristic, arithmetic, SBX with eta 2, and linear BGA.
+        crossovers: By default heuristic, arithmetic, line SBX with eta 2, and linear BGA.
         criterion: "paper" or "best_child".
         crossover_rate: By default uniform in 0.6 to 0.9, drawn for each run.
         selection, mutation, mutation_rate, elites: As in `GA`.
@@ -80,7 +80,7 @@ class CCO(Algorithm):
     crossovers: tuple[Callable[..., Any], ...] = operators(
         ops.heuristic_crossover,
         ops.arithmetic_crossover,
-        functools.partial(ops.sbx, eta=2.0),
+        functools.partial(ops.sbx, eta=2.0, mode="line"),
         ops.linear_bga,
     )
     criterion: str = choice("paper", "best_child")

@@ -74,6 +74,13 @@ class CHC(Algorithm):
 
     sparse = True
 
+    def _check(self) -> None:
+        if self.local_search is not None and self.local_search.uses_gradient:
+            raise ValueError(
+                f"local_search={self.local_search!r} needs gradients, which CHC does not take; "
+                "use RCMA(local_search=...) or Polished(algorithm=CHC())."
+            )
+
     def _first_threshold(self, genes: Reals) -> Array:
         return jnp.int32(_code_length(genes) * genes.size // 4)
 

@@ -86,6 +86,13 @@ class RCMA(Algorithm):
             search = dataclasses.replace(self.local_search, **{name: value})
             vars(self).update({"local_search": search, name: None})
 
+    @property
+    def uses_gradient(self) -> bool:
+        return self.local_search is not None and self.local_search.uses_gradient
+
+    def wants_gradient(self, state: State) -> Array:
+        return state.climbing
+
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         members, climb = Members.of(Population(batch.x, batch.cost)), None
         if self.local_search is not None:
@@ -126,7 +133,7 @@ class RCMA(Algorithm):
         starts = ~state.climbing & lucky
 
         def go_on() -> tuple[Any, Array]:
-            return search.tell(genes, state.climb, tried, None)
+            return search.tell(genes, state.climb, tried, batch.gradient)
 
         def start() -> tuple[Any, Array]:
             return search.start(genes, tried, take(members.all, members.best)), jnp.array(False)

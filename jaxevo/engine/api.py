@@ -1,4 +1,4 @@
-"""`minimize` and `maximize`."""
+"""`minimize`, `maximize` and `argmin`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,11 +10,13 @@ import numpy as np
 from jaxevo import _checks
 from jaxevo._function import Function
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.host import Host
+from jaxevo.engine import implicit
+from jaxevo.engine.evaluate import count_objectives
+from jaxevo.engine.host import Host, HostProblem
 from jaxevo.engine.progress import progress_bar
 from jaxevo.engine.result import Result
-from jaxevo.engine.stepper import solve_on_host
-from jaxevo.engine.task import as_tuple, check_traceable, make_task, rows_for, run_numbers
+from jaxevo.engine.stepper import Stepper, solve_on_host
+from jaxevo.engine.task import Task, as_tuple, check_traceable, make_task, rows_for, run_numbers
 from jaxevo.engine.tiles import solve_in_tiles
 from jaxevo.engine.traced import solve_traced, under_a_transformation
 from jaxevo.spaces import Space
@@ -44,7 +46,8 @@ def minimize(
         space: Where to search, such as a `Box`.
         key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
         max_evals: The most evaluations that each run may spend.
-        algorithm: Such as `GA()`.
+        algorithm: Such as `GA()`. By default `Portfolio` on a `Box`, `GA` on `Bits`, and
+            `NSGA2` if `fun` returns several values.
         runs: None for run 0 without a run axis, n for runs 0 to n - 1, or a `range`.
         target: A run stops once it has a feasible value at least this good.
         args: Data that all runs share.
@@ -89,8 +92,49 @@ def maximize(
     return _search(**locals(), maximize=True)
 
 
+def argmin(
+    fun: Callable[..., Any],
+    space: Space,
+    *,
+    key: Any,
+    max_evals: int,
+    algorithm: Algorithm | None = None,
+    runs: int | range | None = None,
+    target: float | None = None,
+    args: tuple[Any, ...] = (),
+    run_args: tuple[Any, ...] = (),
+    x0: Any = None,
+    constraints: Callable[..., Any] | None = None,
+    history: int = 100,
+    progress: bool = False,
+) -> Result:
+    """`minimize` as a differentiable layer: gradients flow from `x` and `fun` to the data.
+
+    That is `args`, `run_args`, the bounds, and whatever `fun` closes over. They come from the
+    conditions that hold at the optimum, so the memory does not depend on the budget. The last
+    five evaluations go to Newton steps that sharpen it, so `fun` must be twice differentiable.
+    A run that ends away from a smooth minimum gets `Status.NOT_STATIONARY` and NaN gradients.
+    docs/gradients.md has the details.
+
+    >>> import jaxevo as je
+    >>> def best_x(a):
+    ...     fun = lambda x, a: (x - a**2) ** 2
+    ...     return argmin(fun, je.Box(0, 5), args=(a,), key=0, max_evals=200).x
+    >>> round(float(jax.grad(best_x)(1.5)), 4)
+    3.0
+    """
+    return _search(**locals(), maximize=False, differentiable=True)
+
+
 def _search(
-    fun: Any, constraints: Any, runs: Any, args: Any, run_args: Any, progress: Any, **shared: Any
+    fun: Any,
+    constraints: Any,
+    runs: Any,
+    args: Any,
+    run_args: Any,
+    progress: Any,
+    differentiable: bool = False,
+    **shared: Any,
 ) -> Result:
     if not callable(fun):
         raise TypeError(f"fun={fun!r} must be a function of one point.")
@@ -98,28 +142,53 @@ def _search(
         raise TypeError(
             f"constraints={constraints!r} must be one function that returns all their values."
         )
-    task, numbers = make_task(**shared), run_numbers(runs)
+    numbers = run_numbers(runs)
     args, run_args = as_tuple("args", args), rows_for(run_args, numbers)
     progress, traced = _checks.flag("progress", progress), under_a_transformation()
-    on_host = not traced and (isinstance(fun, Host) or isinstance(constraints, Host))
-    if not on_host:
-        check_traceable("args", args)
-        check_traceable("run_args", run_args)
-        task = dataclasses.replace(
-            task,
-            objective=Function.of(fun),
-            constraints=None if constraints is None else Function.of(constraints),
-            args=args,
-        )
-    if traced:
-        result = solve_traced(task, np.asarray(numbers, np.int32), run_args)
-    else:
+    if differentiable:
+        shared["max_evals"] = implicit.search_budget(shared["max_evals"])
+        implicit.refuse_unsuited(fun, constraints, shared["space"])
+
+    if not traced and (isinstance(fun, Host) or isinstance(constraints, Host)):
+        outside = HostProblem(fun, constraints, args, jax.device_get(run_args))
+        task, first = _host_task(outside, numbers, shared)
         with progress_bar(progress, len(numbers), int(task.max_evals)) as watch:
-            if on_host:
-                outside = {"fun": fun, "constraints": constraints, "args": args}
-                result = solve_on_host(task, numbers, run_args, watch, **outside)
-            else:
+            result = solve_on_host(task, numbers, outside, watch, first)
+    else:
+        task = _jax_task(fun, constraints, args, run_args, shared)
+        if differentiable:
+            implicit.refuse_unsuited_algorithm(task)
+        if traced:
+            result = solve_traced(task, np.asarray(numbers, np.int32), run_args, differentiable)
+        else:
+            with progress_bar(progress, len(numbers), int(task.max_evals)) as watch:
                 result = solve_in_tiles(task, numbers, run_args, watch)
+        if differentiable:
+            result = implicit.differentiable(task, result, run_args)
     if runs is None:
         result = jax.tree.map(lambda leaf: leaf[0], result)
     return result if traced else jax.device_put(result)
+
+
+def _jax_task(fun: Any, constraints: Any, args: Any, run_args: Any, shared: dict[str, Any]) -> Task:
+    check_traceable("args", args)
+    check_traceable("run_args", run_args)
+    limits = None if constraints is None else Function.of(constraints)
+    problem: Any = {"objective": Function.of(fun), "constraints": limits, "args": args}
+    task = dataclasses.replace(make_task(**shared), **problem)
+    if shared["algorithm"] is None and count_objectives(task, run_args) > 1:
+        return dataclasses.replace(make_task(**shared, several_objectives=True), **problem)
+    return task
+
+
+def _host_task(problem: HostProblem, runs: range, shared: dict[str, Any]) -> tuple[Task, Any]:
+    """The task and, if choosing a default took them, the values of the first point.
+
+    That point is the same for every default, so no evaluation is lost.
+    """
+    task = make_task(**shared)
+    if shared["algorithm"] is not None:
+        return task, None
+    point = jax.tree.map(lambda leaf: leaf[:1], Stepper(task, runs[:1]).ask())
+    first = problem.values(point, [0], task.space.dtype)
+    return make_task(**shared, several_objectives=first.fun.size > 1), first

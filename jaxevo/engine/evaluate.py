@@ -12,7 +12,7 @@ from jaxevo._order import compact
 from jaxevo._xla import once, take
 from jaxevo.engine.host import Host, traced_values
 from jaxevo.engine.task import Task
-from jaxevo.engine.values import Values, check_shape, total_violation
+from jaxevo.engine.values import Answer, Values, check_shape, total_violation
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -62,16 +62,60 @@ def _point_values(problem: Problem, genome: Array) -> Values:
     return Values(fun, total_violation(excess, dtype))
 
 
+def _problem(task: Task, run_args: tuple[Any, ...]) -> Problem:
+    return Problem(task.space, task.objective, task.constraints, task.args + run_args)
+
+
+def _is_host(task: Task) -> bool:
+    functions = task.objective, task.constraints
+    return any(f is not None and isinstance(f.unwrap(), Host) for f in functions)
+
+
 def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array) -> Values:
     """The values of all rows. Only a host objective leaves out the masked ones."""
-    problem = Problem(task.space, task.objective, task.constraints, task.args + run_args)
-    if any(f is not None and isinstance(f.unwrap(), Host) for f in problem[1:3]):
+    problem = _problem(task, run_args)
+    if _is_host(task):
         return traced_values(task.algorithm, *problem, genomes, mask)
     values = jax.vmap(_point_values, (None, 0))(problem, genomes)
     return once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
 
+def count_objectives(task: Task, run_args: tuple[Any, ...]) -> int:
+    """How many values the objective returns, found by tracing it for the first run."""
+    if _is_host(task):
+        return 1
+
+    return jax.eval_shape(_first_values, task, run_args).size
+
+
+def _first_values(task: Task, run_args: tuple[Any, ...]) -> Array:
+    return _point_values(_problem(task, take(run_args, 0)), task.space.genes.sample(0, 1)[0]).fun
+
+
 def evaluate(
+    task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array, state: Any
+) -> Answer:
+    """The answer to a proposal, which left the algorithm in `state`."""
+    if not task.algorithm.uses_gradient:
+        return Answer(*_wanted_values(task, run_args, genomes, mask))
+
+    def first_cost(genome: Array) -> tuple[Array, Values]:
+        values = values_of(task, run_args, genome[None], mask[:1])
+        return (-1 if task.maximize else 1) * values.fun[0], values
+
+    def with_gradient() -> Answer:
+        gradient, first = jax.grad(first_cost, has_aux=True)(genomes[0])
+        values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, mask.shape), first)
+        return Answer(values, jnp.int32(1), gradient)
+
+    def without() -> Answer:
+        values, computed = _wanted_values(task, run_args, genomes, mask)
+        return Answer(values, computed, jnp.zeros_like(genomes[0]))
+
+    return lax.cond(task.algorithm.wants_gradient(state), with_gradient, without)
+
+
+def _wanted_values(
     task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array
 ) -> tuple[Values, Array]:
     """The values of at least the rows in `mask`, and how many rows were computed."""

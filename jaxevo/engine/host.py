@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,6 +45,14 @@ def host(fun: Callable[..., Any], *, executor: Executor | None = None) -> Host:
     return Host(fun.fun if isinstance(fun, Host) else fun, executor)
 
 
+def refuse_gradients(algorithm: Any) -> None:
+    if algorithm.uses_gradient:
+        raise TypeError(
+            f"This {algorithm.name} needs gradients, which values from outside JAX do not have; "
+            "pass local_search=je.ops.SolisWets(), or a JAX objective to minimize."
+        )
+
+
 def as_numbers(name: str, values: Any) -> np.ndarray:
     """What `name` gave for several points, as an array of real numbers."""
     try:
@@ -72,28 +80,41 @@ def _call_both(fun: Any, constraints: Any, x: Any, args: tuple[Any, ...]) -> tup
     return fun(x, *args), excess
 
 
-def call_on_host(
-    fun: Any, constraints: Any, points: Any, args: Sequence[tuple[Any, ...]], dtype: np.dtype
-) -> Values:
-    """The values of `points`, whose leaves have one row for each item of `args`."""
-    pair = (fun, constraints)
-    executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
-    fun, constraints = (f.fun if isinstance(f, Host) else f for f in pair)
-    calls = [
-        (fun, constraints, jax.tree.map(lambda leaf, row=row: leaf[row].copy(), points), each)
-        for row, each in enumerate(args)
-    ]
-    if executor is None:
-        answers = [_call_both(*call) for call in calls]
-    else:
-        futures = [executor.submit(_call_both, *call) for call in calls]
-        try:
-            answers = [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
-    values, excess = zip(*answers, strict=True)
-    return as_values("fun", values, None if constraints is None else excess, dtype)
+class HostProblem(NamedTuple):
+    """The user's functions and data, exactly as they were given."""
+
+    fun: Any
+    constraints: Any
+    args: tuple[Any, ...]
+    run_args: tuple[Any, ...] = ()
+
+    def values(self, points: Any, rows: Sequence[int], dtype: np.dtype) -> Values:
+        """The values of `points`, each of which belongs to one of the `rows` of `run_args`."""
+        pair = self.fun, self.constraints
+        executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
+        fun, constraints = (f.fun if isinstance(f, Host) else f for f in pair)
+        args = {row: self.args + _row(self.run_args, row) for row in set(rows)}
+        leaves, tree = jax.tree.flatten(points)
+        each = zip(*(np.array(leaf) for leaf in leaves), strict=True)
+        calls = [
+            (fun, constraints, jax.tree.unflatten(tree, point), args[row])
+            for point, row in zip(each, rows, strict=True)
+        ]
+        if executor is None:
+            answers = [_call_both(*call) for call in calls]
+        else:
+            futures = [executor.submit(_call_both, *call) for call in calls]
+            try:
+                answers = [future.result() for future in futures]
+            finally:
+                for future in futures:
+                    future.cancel()
+        values, excess = zip(*answers, strict=True)
+        return as_values("fun", values, None if constraints is None else excess, dtype)
+
+
+def _row(tree: Any, row: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[row], tree)
 
 
 def spread_out(values: Values, mask: np.ndarray) -> Values:
@@ -117,12 +138,13 @@ def traced_values(
     mask: Array,
 ) -> Values:
     """Call back to the host from a search that is itself under `jit` or `vmap`."""
+    refuse_gradients(algorithm)
     if algorithm.several_objectives:
         raise TypeError(
             "Under jit or vmap, the number of a host function's objectives cannot be known; "
             "call minimize outside them, with runs= for many runs."
         )
-    algorithm = jax.tree.map(lambda _: None, algorithm)  # the callback must hold no tracer
+    algorithm = jax.tree.map(lambda _: 0, algorithm)  # the callback must hold no tracer
     dtype = space.dtype
     slots = jax.ShapeDtypeStruct(mask.shape, dtype)
     shapes = Values(slots, None if constraints is None else slots)
@@ -132,8 +154,8 @@ def traced_values(
         if not mask.any():
             return jax.tree.map(lambda _: np.zeros(mask.shape, dtype), shapes)
         wanted = jax.tree.map(lambda leaf: leaf[mask], points)
-        pair = fun.unwrap(), constraints and constraints.unwrap()
-        values = call_on_host(*pair, wanted, [args] * mask.sum(), dtype)
+        problem = HostProblem(fun.unwrap(), constraints and constraints.unwrap(), args)
+        values = problem.values(wanted, [0] * mask.sum(), dtype)
         return spread_out(values._replace(fun=check_shape(algorithm, values.fun)), mask)
 
     points = jax.vmap(space.decode)(genomes)

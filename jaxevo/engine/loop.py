@@ -48,8 +48,8 @@ def advance(
 
     def step(run: life.Run) -> life.Run:
         genomes, mask, run = wrap(life.propose)(search, genes, run)
-        values, computed = evaluate(task, run_args, genomes, mask)
-        return wrap(life.absorb)(search, genes, run, genomes, mask, values, computed)
+        answer = evaluate(task, run_args, genomes, mask, run.state)
+        return wrap(life.absorb)(search, genes, run, genomes, mask, answer)
 
     def to_next_mark(carry: tuple[life.Record, Array]) -> tuple[life.Record, Array]:
         record, _ = carry

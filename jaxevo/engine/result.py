@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
     INFEASIBLE = 4  # no point met the constraints; `x` violates them least
     STALLED = 5  # the algorithm proposed nothing new for a long time
+    NOT_STATIONARY = 6  # `argmin` found no smooth minimum there, so its gradients are NaN
 
 
 @jax.tree_util.register_dataclass

@@ -13,7 +13,7 @@ from jaxevo._xla import choose, once, put_row, running, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
-from jaxevo.engine.values import Values, cost_of
+from jaxevo.engine.values import Answer, Values, cost_of
 
 PATIENCE = 10_000  # steps in a row that ask for nothing before a run counts as stalled
 
@@ -108,13 +108,14 @@ def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
 
 
 @jax.jit
-def absorb(
-    task: Task, genes: Any, run: Run, genomes: Array, mask: Array, values: Values, computed: Array
-) -> Run:
-    """The run after a proposal was answered, at the price of `computed` evaluations."""
+def absorb(task: Task, genes: Any, run: Run, genomes: Array, mask: Array, answer: Answer) -> Run:
+    """The run after a proposal was answered."""
+    values, computed, gradient = answer
     used = jnp.sum(mask, dtype=np.int32)
     batch, best = _batch(task, genomes, mask, values, run.evals + used)
-    state = task.algorithm.tell(_keys(run.key, run.step)[1], genes, run.state, batch)
+    state = task.algorithm.tell(
+        _keys(run.key, run.step)[1], genes, run.state, batch._replace(gradient=gradient)
+    )
     improved = best.cost < run.best.cost
     return Run(
         key=run.key,
@@ -184,7 +185,7 @@ def report(task: Task, record: Record) -> Result:
         status=status,
         run=record.number,
         history=record.history,
-        algorithm=type(task.algorithm).__name__,
+        algorithm=task.algorithm.name,
         maximized=task.maximize,
         objectives=best.cost.size,
     )

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxevo._xla import choose, kernel
 from jaxevo.engine import run as life
-from jaxevo.engine.host import call_on_host, spread_out
+from jaxevo.engine.host import HostProblem, refuse_gradients, spread_out
 from jaxevo.engine.progress import Watcher
 from jaxevo.engine.result import Result
 from jaxevo.engine.task import Task
 from jaxevo.engine.tiles import join
-from jaxevo.engine.values import Values, check_shape
+from jaxevo.engine.values import Answer, Values, check_shape
 
 _TILE = 128  # runs whose points an executor gets together
 
@@ -51,7 +51,7 @@ def _next(task: Task, numbers: Array, waiting: Waiting, values: Values) -> Waiti
         if record is None:
             record = life.begin(task, number, genomes, values)
         else:
-            answer = genomes, mask, values, jnp.sum(mask, dtype=np.int32)
+            answer = genomes, mask, Answer(values, jnp.sum(mask, dtype=np.int32))
             absorb = lambda run: life.absorb(task, genes, run, *answer)  # noqa: E731
             run = lax.cond(life.is_running(task, record.run), absorb, lambda run: run, record.run)
             record = record._replace(run=run)
@@ -73,6 +73,7 @@ class Stepper:
     """Ask and tell over several runs at once."""
 
     def __init__(self, task: Task, runs: range) -> None:
+        refuse_gradients(task.algorithm)
         self._task, self._numbers = jax.device_put((task, np.asarray(runs, np.int32)))
         self._waiting = _first(self._task, self._numbers)
         self.mask = np.asarray(self._waiting.mask)  # runs by slots; all off once all have ended
@@ -106,24 +107,19 @@ class Stepper:
 
 
 def solve_on_host(
-    task: Task,
-    runs: range,
-    run_args: tuple[Any, ...],
-    watch: Watcher | None,
-    *,
-    fun: Any,
-    constraints: Any,
-    args: tuple[Any, ...],
+    task: Task, runs: range, problem: HostProblem, watch: Watcher | None, first: Values | None
 ) -> Result:
-    """Every run's result, with `fun` and `constraints` called as plain Python."""
-    run_args, parts = jax.device_get(run_args), []
+    """Every run's result. `first` holds the values of the very first point, if they are known."""
+    parts = []
     for index, at in enumerate(range(0, len(runs), _TILE)):
-        rows = range(len(runs))[at : at + _TILE]
-        each = [args + jax.tree.map(lambda leaf, row=row: leaf[row], run_args) for row in rows]
         stepper = Stepper(task, runs[at : at + _TILE])
         while stepper.mask.any():
-            owners = [each[run] for run in np.nonzero(stepper.mask)[0]]
-            stepper.tell(call_on_host(fun, constraints, stepper.ask(), owners, task.space.dtype))
+            known = int(first is not None)
+            points = jax.tree.map(lambda leaf, known=known: leaf[known:], stepper.ask())
+            rows = at + np.nonzero(stepper.mask)[0][known:]
+            values = problem.values(points, rows.tolist(), task.space.dtype)
+            stepper.tell(values if first is None else join([first, values]))
+            first = None
             if watch is not None:
                 watch(index, stepper.result())
         parts.append(stepper.result())

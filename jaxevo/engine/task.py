@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxevo import _checks, random
 from jaxevo._function import Function
-from jaxevo.algorithms import GA, Algorithm
+from jaxevo.algorithms import Algorithm
+from jaxevo.algorithms.default import default_algorithm
 from jaxevo.spaces import Space
 
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
@@ -57,18 +58,24 @@ def make_task(
     x0: Any,
     history: Any,
     maximize: bool,
+    several_objectives: bool = False,
 ) -> Task:
-    """Check the arguments that `minimize` and `Optimizer` share."""
+    """Check the arguments that `minimize` and `Optimizer` share.
+
+    `several_objectives` serves only to choose a default algorithm.
+    """
     if not isinstance(space, Space):
         raise TypeError(f"space={space!r} must be a search space, such as je.Box(lower, upper).")
     space.check()
-    algorithm = GA() if algorithm is None else algorithm
+    max_evals = _checks.whole("max_evals", max_evals, 1, MAX_EVALS)
+    if algorithm is None:
+        starts = 0 if x0 is None else len(space.encode(x0))
+        algorithm = default_algorithm(space, max_evals, starts, several_objectives)
     if not isinstance(algorithm, Algorithm):
         is_class = isinstance(algorithm, type) and issubclass(algorithm, Algorithm)
         fix = f"{algorithm.__name__}(), with the brackets" if is_class else "je.GA()"
         raise TypeError(f"algorithm={algorithm!r} must be an algorithm such as {fix}.")
     space = algorithm.search_space(space)
-    max_evals = _checks.whole("max_evals", max_evals, 1, MAX_EVALS)
     points = _checks.whole("history", history, 0, MAX_HISTORY)
     marks = np.linspace(max_evals, 0, points)[::-1].round().astype(np.int32)
     if target is not None and algorithm.several_objectives:

@@ -46,8 +46,8 @@ def _to_host(leaf: Any) -> Any:
     return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
 
 
-def join(parts: list[Result]) -> Result:
-    """The tiles' results as one."""
+def join(parts: list[Any]) -> Any:
+    """The rows of several pytrees, as one on the host."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 

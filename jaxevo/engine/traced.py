@@ -27,22 +27,25 @@ def _one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
     return jax.custom_batching.sequential_vmap(call)(flat)
 
 
-def _without_gradient(function: Callable[..., Any], *args: Any) -> Any:
+def _without_gradient(function: Callable[..., Any], constant: bool, *args: Any) -> Any:
+    """`function(*args)`, whose derivative is an error unless it is to count as a `constant`."""
     call, flat, _ = closed(function, *args)
+    if constant:
+        return call(lax.stop_gradient(flat))
     guarded = jax.custom_jvp(call)
 
     @guarded.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(
-            "minimize and maximize have no gradient. To treat the result as a constant, "
-            "pass their inputs through jax.lax.stop_gradient."
+            "minimize and maximize have no gradient; use je.argmin, which takes the same "
+            "arguments. To treat the result as a constant, stop the gradient of their inputs."
         )
 
     return guarded(flat)
 
 
-@jax.jit
-def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs) -> Result:
+@functools.partial(jax.jit, static_argnames="constant")
+def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs, constant: bool) -> Result:
     """All runs in one program: one after another on CPU, side by side on an accelerator."""
 
     @loop.in_kernels
@@ -56,4 +59,4 @@ def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs) -> Result:
         return _one_at_a_time(lambda inputs: in_turn(*once(inputs)), inputs)
 
     solve = functools.partial(lax.platform_dependent, cpu=on_cpu, default=side_by_side)
-    return _without_gradient(solve, task, numbers, run_args)
+    return _without_gradient(solve, constant, task, numbers, run_args)

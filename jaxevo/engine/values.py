@@ -18,6 +18,14 @@ class Values(NamedTuple):
     violation: Any  # None without constraints
 
 
+class Answer(NamedTuple):
+    """The reply to a proposal."""
+
+    values: Values
+    computed: Any  # how many evaluations it took, padding included
+    gradient: Any = None  # of the first slot's cost
+
+
 def total_violation(excess: Any, dtype: np.dtype, xp: Any = jnp) -> Any:
     """The sum of the constraints' positive parts. NaN is the worst violation."""
     if excess.dtype == bool:
@@ -33,7 +41,7 @@ def total_violation(excess: Any, dtype: np.dtype, xp: Any = jnp) -> Any:
 
 def check_shape(algorithm: Any, fun: Any) -> Any:
     """The values of several points: a number each, or a row each for several objectives."""
-    shape, name = fun.shape[1:], type(algorithm).__name__
+    shape, name = fun.shape[1:], algorithm.name
     if algorithm.several_objectives:
         if len(shape) != 1 or shape[0] < 2:
             raise ValueError(

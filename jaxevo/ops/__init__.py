@@ -11,6 +11,7 @@ Genomes lie along the last axis and any leading axes are a batch. Bind other set
 from jaxevo.ops.blend import blx, pbx
 from jaxevo.ops.decimal import decimal_mutation, integer_mutation
 from jaxevo.ops.discrete import bit_flip, one_point, two_point, uniform_crossover
+from jaxevo.ops.gradient_search import GradientSearch
 from jaxevo.ops.linear import arithmetic_crossover, heuristic_crossover, linear_bga
 from jaxevo.ops.local_search import XHC, XLS, LocalSearch, SolisWets
 from jaxevo.ops.mutation import bga_mutation, gaussian_mutation, polynomial_mutation
@@ -27,6 +28,7 @@ from jaxevo.ops.survival import elitism, replace_worst
 __all__ = [
     "XHC",
     "XLS",
+    "GradientSearch",
     "LocalSearch",
     "SolisWets",
     "adapt_eta",

@@ -12,6 +12,11 @@ class Space(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def size(self) -> int:
+        """The number of genes."""
+
+    @property
+    @abc.abstractmethod
     def dtype(self) -> np.dtype:
         """The float type of the search: of real variables and of objective values."""
 

@@ -53,12 +53,16 @@ class Bits(Space):
     """
 
     def __init__(self, n: int, *, dtype: Any = None) -> None:
-        self.size = _checks.whole("n", n, 1, MAX_VARIABLES)
+        self._size = _checks.whole("n", n, 1, MAX_VARIABLES)
         self._dtype = None if dtype is None else _checks.float_dtype(dtype)
 
     @property
     def dtype(self) -> np.dtype:
         return _checks.float_dtype(self._dtype)
+
+    @property
+    def size(self) -> int:
+        return self._size
 
     @property
     def genes(self) -> "Bits":
@@ -118,7 +122,7 @@ class Bits(Space):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Bits":
         bits = object.__new__(cls)
-        bits.size, bits._dtype = static
+        bits._size, bits._dtype = static
         return bits
 
 
@@ -184,5 +188,5 @@ class BitCoded(Bits):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "BitCoded":
         coded = object.__new__(cls)
-        (coded.box,), (coded.size, coded.bits, coded.gray) = leaves, static
+        (coded.box,), (coded._size, coded.bits, coded.gray) = leaves, static
         return coded

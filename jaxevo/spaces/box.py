@@ -163,6 +163,21 @@ class Box(Space):
             for i, b in enumerate(bounds)
         ]
 
+    def flatten(self, x: Any) -> Array:
+        """A point's variables as one vector."""
+        return jnp.asarray(self._layout.rows("x", x)[0])
+
+    def unflatten(self, vector: Array) -> Any:
+        """The point whose variables are `vector`."""
+        return self._layout.unflatten(vector)
+
+    def limits_near(self, vector: Array) -> tuple[Array, Array, Array, Array]:
+        """Flat: the lower and upper bounds, each variable's scale at `vector`, which are whole."""
+        lower, upper, _, _ = self._limits()
+        scale = self.genes.width * (1 if self._log is None else jnp.where(self._log, vector, 1))
+        whole = jnp.zeros(self.size, bool) if self._integer is None else jnp.asarray(self._integer)
+        return lower, upper, scale, whole
+
     def _on_scale(self, values: Array, function: Any) -> Array:
         """`function` of the log variables; the others go round it, gradients included."""
         if self._log is None:

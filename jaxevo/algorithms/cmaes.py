@@ -1,0 +1,72 @@
+"""The covariance matrix adaptation evolution strategy."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevo._order import argmin
+from jaxevo._settings import flag
+from jaxevo._xla import take, when
+from jaxevo.algorithms._breeding import everyone
+from jaxevo.algorithms._cma import CMA, usual_population
+from jaxevo.algorithms.base import Algorithm, Batch, rate, size
+from jaxevo.spaces import Reals
+
+
+class State(NamedTuple):
+    cma: CMA
+    restarts: Array
+
+
+class CMAES(Algorithm):
+    """CMA-ES with the active update, bounds, and restarts that double the population (IPOP).
+
+    It learns the covariance of a normal distribution, and so the scales of the variables and
+    their correlations. The first run starts at the best of the first population, `x0` included,
+    and later ones at random. It follows Hansen's tutorial (2016) and Auger and Hansen (2005),
+    but samples with a Cholesky factor, and keeps to the bounds by folding the space smoothly.
+    The history holds `restarts` and the current `population`.
+
+    Args:
+        population: The first population, and the size of every ask; 4 + 3 ln n by default.
+        sigma: The first standard deviation, as a share of each variable's starting range.
+        max_growth: The largest population, as a multiple of the first.
+        diagonal: Learn only the scales (Ros and Hansen, 2008), at a cost linear in n.
+
+    >>> CMAES(sigma=0.1)
+    CMAES(population=None, sigma=0.1, max_growth=32, diagonal=False)
+    """
+
+    population: int | None = size(None, 2, 10_000)
+    sigma: float = rate(0.25, 1e-30, 10.0)
+    max_growth: int = size(32, 1, 1024)
+    diagonal: bool = flag(False)
+
+    def first_size(self, genes: Reals) -> int:
+        return self.population or usual_population(genes.size)
+
+    def _reach(self, genes: Reals) -> Array:
+        return self.sigma * (genes.init_upper - genes.init_lower)
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        shape, best = (self.max_growth, len(batch.x)), take(batch.x, argmin(batch.cost))
+        cma = CMA.start(genes, shape, self.diagonal, best, self._reach(genes), jnp.int32(1))
+        return State(cma, jnp.int32(0))
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        x, cma = state.cma.ask(key, genes)
+        return x, everyone(x), state._replace(cma=cma)
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        def restart(state: State) -> State:
+            blocks = jnp.minimum(2 * state.cma.rates.blocks, self.max_growth)
+            cma = state.cma.restarted(genes, genes.sample(key, 1)[0], self._reach(genes), blocks)
+            return State(cma, state.restarts + 1)
+
+        cma = state.cma.tell(genes, batch.cost, rival=jnp.array(jnp.inf, genes.dtype))
+        return when(cma.watch.over, restart, state._replace(cma=cma))
+
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
+        population = state.cma.rates.blocks * self.first_size(genes)
+        return {"restarts": state.restarts, "population": population}

@@ -1,0 +1,144 @@
+"""Any algorithm, with a local search of its best point at the end."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops
+from jaxevo._order import argmin
+from jaxevo._settings import part
+from jaxevo._xla import choose, once, put_row, running, take
+from jaxevo.algorithms.base import Algorithm, Batch, count
+from jaxevo.algorithms.portfolio import Portfolio
+from jaxevo.ops._common import Population
+from jaxevo.spaces import Box, Reals, Space
+
+
+class State(NamedTuple):
+    inner: Any
+    best: Population
+    climb: Any
+    polishing: Array
+    polished: Array  # whether the local search has ended at `best`
+    reserve: Array
+    evals_left: Array
+    local_evals: Array
+
+
+class Polished(Algorithm):
+    """`algorithm`, and then a local search from its best point with the last `evals` of the budget.
+
+    Whatever the local search leaves goes back to `algorithm`, and any better point that this
+    finds is polished in turn. The history holds `polish_evals` beside the algorithm's own.
+
+    Args:
+        algorithm: Any algorithm for one objective on a `Box`; by default `Portfolio()`.
+        local_search: By default L-BFGS; see `ops.GradientSearch`.
+        evals: The evaluations kept back; by default a tenth of the budget, at most 1,000.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(lambda x: (x - 1) ** 2, je.Box(-5, 5), key=0, max_evals=300,
+    ...                      algorithm=Polished(algorithm=je.GA()))
+    >>> float(result.fun) < 1e-12
+    True
+    """
+
+    algorithm: Any = part(Portfolio(), Algorithm)
+    local_search: Any = part(ops.GradientSearch(n_it=1000), ops.LocalSearch)
+    evals: int | None = count(None, 1)
+
+    sparse = True
+
+    def _check(self) -> None:
+        if self.algorithm.several_objectives:
+            raise ValueError(
+                f"algorithm={type(self.algorithm).__name__}() has no one best point to polish; "
+                "use it alone."
+            )
+
+    @property
+    def name(self) -> str:
+        return f"Polished({self.algorithm.name})"
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.local_search.uses_gradient or self.algorithm.uses_gradient
+
+    def wants_gradient(self, state: State) -> Array:
+        inner = self.algorithm.uses_gradient and self.algorithm.wants_gradient(state.inner)
+        return jnp.where(state.polishing, self.local_search.uses_gradient, inner)
+
+    def search_space(self, space: Space) -> Space:
+        searched = self.algorithm.search_space(space)
+        if not isinstance(searched, Box):
+            raise TypeError(
+                f"{self.algorithm.name} searches {searched!r}, and bits cannot be polished; "
+                "use it alone, then pass its result as x0 to a second search."
+            )
+        return searched
+
+    def first_size(self, genes: Reals) -> int:
+        return self.algorithm.first_size(genes)
+
+    def first_population(self, key: Array, genes: Reals) -> Array:
+        return self.algorithm.first_population(key, genes)
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        best, left = take(Population(batch.x, batch.cost), argmin(batch.cost)), batch.evals_left
+        reserve = (
+            jnp.minimum((left + len(batch.x)) // 10, 1000) if self.evals is None else self.evals
+        )
+        reserve = jnp.minimum(reserve, left).astype(np.int32)
+        inner = self.algorithm.init(key, genes, batch._replace(evals_left=left - reserve))
+        climb = self.local_search.start(genes, best, best)
+        no = jnp.array(False)
+        return State(inner, best, climb, left <= reserve, no, reserve, left, jnp.int32(0))
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        def search() -> tuple[Array, Array, Any, Any]:
+            x, mask, inner = self.algorithm.ask(key, genes, state.inner)
+            # A batch stops short of the reserve, however large it is.
+            room = state.evals_left - jnp.where(state.evals_left > state.reserve, state.reserve, 0)
+            return x, mask & (running(jnp.add, mask.astype(np.int32)) <= room), inner, state.climb
+
+        def polish() -> tuple[Array, Array, Any, Any]:
+            point, climb = self.local_search.ask(key, genes, state.climb)
+            x = jnp.zeros(jax.eval_shape(search)[0].shape, point.dtype)
+            return (
+                put_row(x, jnp.int32(0), point),
+                lax.iota(np.int32, len(x)) == 0,
+                state.inner,
+                climb,
+            )
+
+        x, mask, inner, climb = lax.cond(state.polishing, polish, search)
+        return x, mask, state._replace(inner=inner, climb=climb)
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        told = take(Population(batch.x, batch.cost), argmin(batch.cost))
+        improved = told.cost < state.best.cost
+        best = once(choose(improved, told, state.best))
+        state = state._replace(best=best, evals_left=batch.evals_left)
+
+        def searched() -> State:
+            left = jnp.maximum(batch.evals_left - state.reserve, 0)
+            polished = state.polished & ~improved
+            return state._replace(
+                inner=self.algorithm.tell(key, genes, state.inner, batch._replace(evals_left=left)),
+                climb=self.local_search.start(genes, best, best),
+                polishing=(left == 0) & ~polished,
+                polished=polished,
+            )
+
+        def polished() -> State:
+            climb, over = self.local_search.tell(genes, state.climb, told, batch.gradient)
+            spent = state.local_evals + 1
+            return state._replace(climb=climb, polishing=~over, polished=over, local_evals=spent)
+
+        return lax.cond(state.polishing, polished, searched)
+
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
+        return {**self.algorithm.diagnostics(genes, state.inner), "polish_evals": state.local_evals}

@@ -1,0 +1,119 @@
+"""Success-history based adaptive differential evolution (Tanabe and Fukunaga, CEC 2013)."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import random
+from jaxevo._order import compact, order
+from jaxevo._xla import choose, once, put_row, take
+from jaxevo.algorithms._breeding import everyone
+from jaxevo.algorithms.base import Algorithm, Batch, rate, size
+from jaxevo.ops._common import Population, like
+from jaxevo.ops.selection import someone_else
+from jaxevo.spaces import Reals
+
+
+class Controls(NamedTuple):
+    f: Array  # the scale of the differences
+    cr: Array  # the crossover rate
+
+
+class State(NamedTuple):
+    members: Population
+    archive: Array  # parents that were beaten
+    archived: Array
+    memory: Controls
+    slot: Array  # the next of the memory to write
+    used: Controls  # by each trial of this generation
+
+
+class SHADE(Algorithm):
+    """Differential evolution that draws F and CR around a memory of values that worked.
+
+    Each member x has the trial x + F (p - x) + F (a - b), crossed with x at the rate CR, where p
+    is one of the best members and b may come from an archive of beaten parents. A trial that is
+    no worse replaces its parent. A gene beyond a bound goes halfway to it. The history holds the
+    memory's means, `f` and `cr`.
+
+    Args:
+        population: Individuals, and the size of the archive.
+        memory: How many generations' successful means are remembered.
+        greed: p comes from a best share of the members, uniform between two of them and this.
+
+    >>> SHADE(population=50)
+    SHADE(population=50, memory=100, greed=0.2)
+    """
+
+    population: int = size(100, 3)
+    memory: int = size(100, 1, 4000)
+    greed: float = rate(0.2)
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        half, zero = jnp.full(self.memory, 0.5, genes.dtype), jnp.int32(0)
+        unused = Controls(jnp.zeros_like(batch.cost), jnp.zeros_like(batch.cost))
+        return State(
+            Population(batch.x, batch.cost), batch.x, zero, Controls(half, half), zero, unused
+        )
+
+    def _controls(self, words: Array, memory: Controls) -> Controls:
+        f, cr = once(take(memory, random.to_below(words[0], self.memory)))
+        # The Cauchy distribution above 0, by its inverse: what drawing again until F > 0 gives.
+        first = jnp.arctan(-10 * f)
+        f = f + 0.1 * jnp.tan(first + random.to_unit(words[1], f.dtype) * (math.pi / 2 - first))
+        cr = cr + 0.1 * random.to_normal(words[2], f.dtype)
+        return once(Controls(jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        (x, cost), count, (draw_key, cross_key) = state.members, self.population, random.split(key)
+        words, own = random.bits(draw_key, (8, count)), lax.iota(np.int32, count)
+        used = self._controls(words, state.memory)
+        top = 2 + random.to_unit(words[3], genes.dtype) * jnp.maximum(self.greed * count - 2, 0)
+        p = take(order(cost), random.to_below(words[4], jnp.round(top)))
+        a = someone_else(words[5], own, count)
+        b = random.to_below(words[6], count + state.archived - 2)
+        b += (b >= jnp.minimum(own, a)).astype(np.int32)
+        b += (b >= jnp.maximum(own, a)).astype(np.int32)
+        p, a, b, forced = once((p, a, b, random.to_below(words[7], genes.size)))
+
+        pool = once(jnp.concatenate([x, state.archive]))
+        mutant = x + used.f[:, None] * (take(x, p) - x + take(x, a) - take(pool, b))
+        lower, upper = like(genes.lower, x), like(genes.upper, x)
+        mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
+        mutant = jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
+        crossed = random.uniform(cross_key, x.shape, genes.dtype) < used.cr[:, None]
+        crossed |= lax.broadcasted_iota(np.int32, x.shape, 1) == forced[:, None]
+        return jnp.where(crossed, mutant, x), everyone(x), state._replace(used=used)
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        members, better = state.members, once(batch.cost < state.members.cost)
+        beaten, count = compact(better)[0], jnp.sum(better, dtype=np.int32)
+        evicted = random.integers(key, (self.population,), self.population)
+
+        def archive_one(i: Array, archive: Array) -> Array:
+            free = state.archived + i
+            place = jnp.where(free < self.population, free, take(evicted, i))
+            return put_row(archive, place, take(members.x, take(beaten, i)))
+
+        gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 2 - batch.cost / 2, 0)
+        learnt = jnp.max(gain) > 0
+        weight, (f, cr) = once(gain / jnp.where(learnt, jnp.max(gain), 1)), state.used
+        means = Controls(
+            jnp.sum(weight * f**2) / jnp.sum(weight * f), jnp.sum(weight * cr) / jnp.sum(weight)
+        )
+        means = once(choose(learnt, means, take(state.memory, state.slot)))
+        replaced = batch.mask & (batch.cost <= members.cost)
+        return State(
+            members=choose(replaced, Population(batch.x, batch.cost), members),
+            archive=lax.fori_loop(jnp.int32(0), count, archive_one, state.archive),
+            archived=jnp.minimum(state.archived + count, self.population),
+            memory=put_row(state.memory, state.slot, means),
+            slot=(state.slot + learnt.astype(np.int32)) % self.memory,
+            used=state.used,
+        )
+
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
+        return {"f": jnp.mean(state.memory.f), "cr": jnp.mean(state.memory.cr)}
