@@ -48,6 +48,8 @@ def objective_for(kind):
 
 
 def small(kind, population=25, **settings):
+    if kind is je.Polished:
+        return kind(algorithm=je.GA(population=population), **settings)
     return kind(population=population, **settings)
 
 
@@ -181,11 +183,13 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
         return objective(x, shift, which)
 
     which = (BOWL, HALF_NAN)
-    result = search(kind, which, fun=je.host(on_host), max_evals=203)
+    settings = {"local_search": je.ops.SolisWets()} if kind is je.Polished else {}
+    call = {"max_evals": 203, "algorithm": small(kind, **settings)}
+    result = search(kind, which, fun=je.host(on_host), **call)
     assert len(seen) == result.evals.sum()
     assert np.all((seen >= LOWER) & (seen <= UPPER))
     assert not result.padding.any()
-    compiled = search(kind, which, max_evals=203)
+    compiled = search(kind, which, **call)
     assert_same_bits(result.evals, compiled.evals)
     np.testing.assert_allclose(result.fun, compiled.fun, atol=1e-4)
 
