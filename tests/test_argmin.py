@@ -25,7 +25,9 @@ def solved(b, lower):
 def test_closed_forms_inside_and_at_a_bound_under_jit_and_vmap():
     b, lowers = jnp.array([1.0, -1.0]), jnp.array([[-9.0, -9.0], [-9.0, 0.5]])
     both = jax.jit(
-        jax.vmap(lambda b, lower: (solved(b, lower), jax.jacrev(solved, (0, 1))(b, lower)), (None, 0))
+        jax.vmap(
+            lambda b, lower: (solved(b, lower), jax.jacrev(solved, (0, 1))(b, lower)), (None, 0)
+        )
     )
     (x, _), ((dx_db, dx_dlower), (dfun_db, dfun_dlower)) = both(b, lowers)
     np.testing.assert_allclose(x, [np.linalg.solve(MATRIX, b), [(1 - 0.35) / 2, 0.5]], atol=1e-9)

@@ -106,14 +106,22 @@ def plain_shade(seed, size=30, generations=99):
         v = np.where(forced | (rng.random(x.shape) < cr[:, None]), v, x)
         gain = np.maximum(cost - (v**2).sum(1), 0)
         if gain.any():
-            memory[:, slot % 10], slot = (gain @ f**2 / (gain @ f), gain @ cr / gain.sum()), slot + 1
+            memory[:, slot % 10], slot = (
+                (gain @ f**2 / (gain @ f), gain @ cr / gain.sum()),
+                slot + 1,
+            )
         archive = rng.permutation(np.vstack([archive, x[gain > 0]]))[:size]
         x, cost = np.where(gain[:, None] > 0, v, x), np.minimum(cost, (v**2).sum(1))
     return np.log10(cost.min()), *memory.mean(1)
 
 
 def test_shade_converges_and_adapts_like_a_plain_version():
-    call = {"key": 0, "runs": 200, "max_evals": 3000, "algorithm": je.SHADE(population=30, memory=10)}
+    call = {
+        "key": 0,
+        "runs": 200,
+        "max_evals": 3000,
+        "algorithm": je.SHADE(population=30, memory=10),
+    }
     result = je.minimize(sphere, je.Box(-5, 5, shape=N), **call)
     found = result.history.diagnostics
     ours = np.mean([np.log10(result.fun), found["f"][:, -1], found["cr"][:, -1]], axis=1)

@@ -139,7 +139,7 @@ def test_a_gradient_through_minimize_is_an_error_not_a_zero():
     through_args = lambda c: search(lambda x, c: sphere(x - c) + c, BOX, args=(c,)).fun  # noqa: E731
     through_closure = lambda c: search(lambda x: sphere(x - c), BOX).x[0]  # noqa: E731
     for function in through_args, jax.jit(through_closure):
-        with pytest.raises(TypeError, match="no gradient"):
+        with pytest.raises(TypeError, match=r"no gradient; use je\.argmin"):
             jax.grad(function)(1.0)
     constant = lambda c: c * through_args(jax.lax.stop_gradient(c))  # noqa: E731
     assert jax.grad(constant)(1.0) == pytest.approx(1, abs=0.01)

@@ -102,6 +102,17 @@ class Model(NamedTuple):
             x, value, at_lower, at_upper, free, inverse, step, jnp.where(smooth, distance, jnp.inf)
         )
 
+    def on_bounds(self, limits: Limits, elsewhere: Any) -> Array:
+        """The `limits` of the variables that are held by them."""
+        return jnp.where(
+            self.at_lower, limits.lower, jnp.where(self.at_upper, limits.upper, elsewhere)
+        )
+
+
+def _slope_only(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0)
+
 
 def _pseudo_inverse(hessian: Array, scale: Array) -> Array:
     """Scaled to a unit diagonal first, so that units do not decide what counts as singular."""
@@ -153,27 +164,36 @@ def _optimum(task: Task, found: Result, run_args: tuple[Any, ...]) -> Result:
     stationary = model.distance <= _NEAR
 
     @jax.custom_jvp
-    def solution(data: list[Any], known: tuple[Array, ...]) -> tuple[Array, Array]:
-        return known[0], known[1]
+    def solution(data: list[Any], model: Model) -> tuple[Array, Array]:
+        return model.x, model.value
 
-    @solution.defjvp
-    def solution_jvp(primals: Any, tangents: Any) -> Any:
-        (data, known), moved = primals, tangents[0]
-        x, value = solution(data, known)  # through itself, so that higher derivatives are right
+    @jax.custom_jvp
+    def solution_in_its_rule(data: list[Any], model: Model) -> tuple[Array, Array]:
+        """JAX may drop a rule inside a `scan`, so this body has the right slope of its own."""
+        limits = described(model.x, data)[1]
+        x = model.on_bounds(limits, model.x)
+        value, slope = jax.value_and_grad(objective(data))(x)
+        x = x - _product(model.inverse, jnp.where(model.free, slope, 0))
+        return model.x + _slope_only(x), model.value + _slope_only(value)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        (data, model), moved = primals, tangents[0]
+        x, value = solution_in_its_rule(data, model)
         limits, shift = jax.jvp(lambda data: described(x, data)[1], (data,), (moved,))
         near = Model.at(objective(data), x, limits)
-        dx = jnp.where(near.at_lower, shift.lower, jnp.where(near.at_upper, shift.upper, 0))
+        dx = near.on_bounds(shift, 0)
 
         def value_and_slope(x: Array, data: list[Any]) -> tuple[Array, Array]:
             value, slope = jax.value_and_grad(objective(data))(x)
             return value, jnp.where(near.free, slope, 0)
 
         dvalue, dslope = jax.jvp(value_and_slope, (x, data), (dx, moved))[1]
-        trust = known[2]  # 1, or NaN where the theorem does not apply
+        trust = jnp.where(model.distance <= _NEAR, 1, jnp.nan).astype(x.dtype)
         return (x, value), ((dx - _product(near.inverse, dslope)) * trust, dvalue * trust)
 
-    trust = jnp.where(stationary, 1, jnp.nan).astype(start.dtype)
-    x, value = solution(data, (model.x, model.value, trust))
+    solution.defjvp(rule)
+    solution_in_its_rule.defjvp(rule)
+    x, value = solution(data, model)
     ended_well = found.status != Status.NO_FINITE_VALUE
     return dataclasses.replace(
         found,
