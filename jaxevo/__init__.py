@@ -1,6 +1,7 @@
 """Self-adaptive evolutionary optimisers in JAX: thousands of runs in one call."""
 
 from jaxevo import algorithms, ops, problems, random, studies
+from jaxevo._version import VERSION as __version__
 from jaxevo.algorithms import (
     CCO,
     CHC,
@@ -20,8 +21,7 @@ from jaxevo.algorithms import (
 )
 from jaxevo.engine import History, Optimizer, Result, Status, argmin, host, maximize, minimize
 from jaxevo.spaces import BitCoded, Bits, Box
-
-__version__ = "0.1.0"
+from jaxevo.studies.loading import load
 
 __all__ = [
     "CCO",
@@ -46,9 +46,11 @@ __all__ = [
     "Result",
     "SelfAdaptiveSBX",
     "Status",
+    "__version__",
     "algorithms",
     "argmin",
     "host",
+    "load",
     "maximize",
     "minimize",
     "ops",

@@ -60,12 +60,20 @@ class Function:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.unwrap()(*args, **kwargs)
 
-    def __repr__(self) -> str:
+    @property
+    def name(self) -> str:
         function = self.unwrap()
-        settings = ", ".join(f"{k}={v!r}" for k, v in getattr(function, "keywords", {}).items())
         function = getattr(function, "func", function)
-        name = getattr(function, "__name__", None) or repr(function)
-        return f"{name}({settings})" if settings else name
+        return getattr(function, "__name__", None) or repr(function)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those bound with `functools.partial`."""
+        return getattr(self.unwrap(), "keywords", {})
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self.keywords.items())
+        return f"{self.name}({settings})" if settings else self.name
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self._data, self._rest

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -160,3 +161,37 @@ class Settings:
 
     def _check(self) -> None:
         """Check what involves more than one field."""
+
+
+def flat_settings(settings: Any) -> dict[str, Any]:
+    """Every setting as a JSON value, an operator's or a part's own under dotted names."""
+    found: dict[str, Any] = {}
+    for field in dataclasses.fields(settings):
+        value: Any = getattr(settings, field.name)
+        inner: dict[str, Any] = {}
+        if isinstance(value, Settings):
+            value, inner = type(value).__name__, flat_settings(value)
+        elif isinstance(value, Function):
+            inner, value = value.keywords, value.name
+        found[field.name] = _plain(value)
+        found |= {f"{field.name}.{name}": _plain(each) for name, each in inner.items()}
+    return found
+
+
+def changed_settings(settings: Any) -> dict[str, Any]:
+    """Those of `flat_settings` that are not the defaults, so that new ones change nothing."""
+    try:
+        usual = flat_settings(type(settings)())
+    except TypeError:
+        usual = {}
+    found = flat_settings(settings)
+    return {name: value for name, value in found.items() if (name, value) not in usual.items()}
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, tuple | list):
+        return [_plain(each) for each in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -1,8 +1,9 @@
 """The `jaxevo` command."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +13,11 @@ import typer
 from typer import Argument, Option
 
 import jaxevo as je
-from jaxevo.studies import names
+from jaxevo.studies import names, papers
+from jaxevo.studies.study_file import StudyFile
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
+Progress = Annotated[bool | None, Option(help="Show a bar. Default: on a terminal.")]
 
 
 @app.callback()
@@ -71,11 +74,12 @@ def run(
     maximize: Annotated[bool, Option("--maximize", help="Seek the greatest value.")] = False,
     host: Annotated[bool, Option("--host", help="The function is plain Python or NumPy.")] = False,
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    checkpoint: Annotated[Path | None, Option(help="Save here, and resume from here.")] = None,
     plot: Annotated[Path | None, Option(help="Write the convergence plot here.")] = None,
-    progress: Annotated[bool | None, Option(help="Show a bar. Default: on a terminal.")] = None,
+    progress: Progress = None,
 ) -> None:
     """Search one problem and print a summary."""
-    jax.config.update("jax_enable_x64", names.match("--dtype", dtype, _DTYPES) == "float64")
+    jax.config.update("jax_enable_x64", names.match("--dtype", dtype, names.DTYPES) == "float64")
     if settings and algorithm is None:
         raise ValueError("--set needs an algorithm to apply to; add --algorithm.")
     if (init_lower is None) != (init_upper is None):
@@ -101,7 +105,8 @@ def run(
         runs=runs,
         target=target,
         constraints=chosen.constraints,
-        progress=sys.stderr.isatty() if progress is None else progress,
+        progress=_shown(progress),
+        checkpoint=checkpoint,
     )
     print(f"{chosen.name}: {result}")
     if np.isin(result.status, (je.Status.NO_FINITE_VALUE, je.Status.INFEASIBLE)).all():
@@ -119,7 +124,60 @@ def run(
         print(f"Wrote {plot}")
 
 
-_DTYPES = ("float64", "float32")
+@app.command()
+def study(
+    file: Annotated[Path, Argument(help="A TOML file of algorithms and problems.")],
+    out: Annotated[
+        Path | None, Option(help="The folder. Default: FILE's name, with -results.")
+    ] = None,
+    progress: Progress = None,
+) -> None:
+    """Run a study and write its report. The same command resumes it."""
+    described = StudyFile(file)
+    jax.config.update("jax_enable_x64", described.dtype == "float64")
+    arguments = described.arguments()
+    baseline = arguments.pop("baseline")
+    with _folder(out or file.with_name(f"{file.stem}-results")) as folder:
+        found = je.studies.run(
+            **arguments, progress=_shown(progress), checkpoint=folder / "study.jaxevo"
+        )
+    print(found.summary(), f"Wrote {found.report(folder, baseline=baseline)}", sep="\n\n")
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str, Argument(help=", ".join(papers.PAPERS))],
+    quick: Annotated[bool, Option("--quick", help="A small part, in about a minute.")] = False,
+    out: Annotated[Path | None, Option(help="The folder. Default: NAME-results.")] = None,
+    seed: Annotated[int, Option(help="The key.")] = 0,
+    progress: Progress = None,
+) -> None:
+    """Measure a paper's tables and figures again. The same command resumes it."""
+    name = names.match("paper", name, papers.PAPERS)
+    jax.config.update("jax_enable_x64", True)
+    with _folder(out or Path(f"{name}{'-quick' * quick}-results")) as folder:
+        if not quick:
+            print(f"{papers.PAPERS[name].COST} It can be stopped and resumed.", flush=True)
+        page = papers.reproduce(name, folder, quick=quick, key=seed, progress=_shown(progress))
+    print(page.read_text("utf-8"), f"Wrote {page}", sep="\n")
+
+
+@contextlib.contextmanager
+def _folder(path: Path) -> Iterator[Path]:
+    """`path`, made if need be. A mistake leaves no empty folder behind."""
+    is_new = not path.exists()
+    if not (is_new or path.is_dir()):
+        raise ValueError(f"--out {path} is a file; name a folder.")
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        yield path
+    finally:
+        if is_new and not any(path.iterdir()):
+            path.rmdir()
+
+
+def _shown(progress: bool | None) -> bool:
+    return sys.stderr.isatty() if progress is None else progress
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,12 +1,17 @@
 """What several test files share."""
 
 import contextlib
+import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+
+from jaxevo.engine import tiles
+from jaxevo.engine.ledger import Ledger
 
 _compiles = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -59,3 +64,20 @@ def assert_counts(indices, weights):
 
 def keys(count):
     return jax.random.split(jax.random.key(0), count)
+
+
+def interrupted(call, notes=2):
+    """Make `call` with short time slices, and press Ctrl-C after some of them."""
+    note, made = Ledger.note, itertools.count(1)
+
+    def note_and_interrupt(*args):
+        note(*args)
+        if next(made) >= notes:
+            raise KeyboardInterrupt
+
+    with (
+        mock.patch.object(Ledger, "note", note_and_interrupt),
+        mock.patch.object(tiles, "_SLICE_SECONDS", 1e-9),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        call()

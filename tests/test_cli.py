@@ -1,3 +1,5 @@
+import re
+
 import jax
 import pytest
 
@@ -61,6 +63,9 @@ def test_the_users_own_functions(command):
         ("run sphere --plot nowhere/a.png", "folder"),
         ("run sphere --dtype int8", "float32"),
         ("run", "PROBLEM"),
+        ("reproduce sbxx", "Did you mean 'sbx'"),
+        ("study none.toml", "no study file"),
+        ("run sphere -n 5000000 --algorithm GA --set population=100000", "GB"),
         ("run mine.py", "mine.py:function"),
         ("run mine.py:bowl", "bounds"),
         ("run none.py:f --lower 0 --upper 1", "no file"),
@@ -76,3 +81,59 @@ def test_a_mistake_gives_one_line(command, line, message):
     assert status != 0
     assert error.count("\n") == 1
     assert message.casefold() in error.casefold()
+
+
+STUDY = """key = 3
+runs = 4
+max_evals = 600
+tolerance = 0.01
+baseline = "GA population=20 crossover.eta=15.0"
+
+[[algorithms]]
+name = "GA"
+population = 20
+crossover.eta = [2, 15]
+
+[[problems]]
+name = "sphere"
+n = 3
+"""
+
+
+def test_a_study_file_in_any_encoding_and_case_gives_the_same_report(command, tmp_path):
+    spellings = {
+        "plain": STUDY.encode(),
+        "marked": STUDY.replace("\n", "\r\n").encode("utf-8-sig"),
+        "wide": STUDY.upper().encode("utf-16"),
+    }
+    for name, content in spellings.items():
+        (tmp_path / f"{name}.toml").write_bytes(content)
+        assert command(f"study {name}.toml")[0] == 0
+    tables = {(tmp_path / f"{name}-results/runs.csv").read_text() for name in spellings}
+    assert len(tables) == 1
+    assert tables.pop().count("sphere-3,GA population=20 crossover.eta=2.0,") == 4
+    assert command("study plain.toml")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("runs =", "rnus =", "line 2: key 'rnus' is unknown.*mean 'runs'"),
+        ("population =", "populaton =", "line 9, algorithms entry 1.*mean 'population'"),
+        ("crossover.eta =", "crossover.etta =", "line 10.*mean 'eta'"),
+        ('"sphere"', '"spere"', "line 13, problems entry 1.*mean 'sphere'"),
+        ("population = 20", "population = -1", "line 9.*population=-1"),
+        ("n = 3", "n = 3\nN = 4", "twice"),
+        ("n = 3", "n = ", "line 14"),
+        ("max_evals = 600", "", "budget"),
+        ("max_evals = 600", "max_evals = 6", "below the population"),
+        ("population = 20", f"population = {[*range(2, 6000)]}", "limit is 10,000"),
+    ],
+    ids=range(10),
+)
+def test_a_mistake_in_a_study_file_is_placed_and_nothing_runs(command, tmp_path, old, new, message):
+    (tmp_path / "a.toml").write_text(STUDY.replace(old, new))
+    status, _, error = command("study a.toml")
+    assert (status, error.count("\n")) == (1, 1)
+    assert re.search(message, error)
+    assert not (tmp_path / "a-results").exists()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine import tiles
+from jaxevo.engine import memory, tiles
 from tests.helpers import assert_same_bits, counting_compiles, row, sphere
 
 BOX = je.Box(-5, 5, shape=3)
@@ -79,7 +79,7 @@ def test_memory_does_not_follow_the_budget(monkeypatch):
     monkeypatch.setattr(tiles._Tiles, "solve", spy)
     short, long = search(sphere, BOX, max_evals=400), search(sphere, BOX, max_evals=400_000)
     assert str(programs[0]) == str(programs[1])
-    assert tiles.size_in_bytes(short) == tiles.size_in_bytes(long)
+    assert memory.size_in_bytes(short) == memory.size_in_bytes(long)
 
 
 def test_maximize_reports_the_users_sign():

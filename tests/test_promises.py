@@ -18,7 +18,7 @@ from jaxevo.engine import loop, tiles
 from jaxevo.engine.layouts import SideBySide
 from jaxevo.engine.task import make_task
 from jaxevo.studies.names import ALGORITHMS
-from tests.helpers import assert_same_bits, counting_compiles, row
+from tests.helpers import assert_same_bits, counting_compiles, interrupted, row
 
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
@@ -136,6 +136,13 @@ def test_2_a_run_is_the_same_alone_among_many_and_paused_at_every_step(kind, cap
     assert not np.array_equal(search(kind, key=4).x, many.x[:3])
 
 
+def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, tmp_path):
+    call = functools.partial(search, kind, (BOWL, HALF_NAN) * 6)
+    interrupted(lambda: call(checkpoint=tmp_path / "state"))
+    assert je.Status.RUNNING in je.load(tmp_path / "state").status
+    assert_same_bits(call(checkpoint=tmp_path / "state"), call())
+
+
 def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
     which, early = (BOWL, HALF_INF, ALL_NAN, BOWL, CONSTANT), {"max_evals": 75}
     with mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))):
@@ -220,13 +227,13 @@ def test_5_no_nan_enters_the_state(kind):
     states = []
     solve = tiles._Tiles.solve
 
-    def keeping_states(job, index):
-        numbers, run_args, count = job._inputs(job.tiles[index])
-        records = job.start(job.task, numbers, run_args, count)
+    def keeping_states(job, tile):
+        inputs = job.task, job._own(np.resize(tile.rows, job.slots)), np.int32(len(tile.rows))
+        records = job.start(*inputs)
         for pause in (100, 400, BUDGET):
-            records, _ = job.advance(job.task, records, run_args, count, np.int32(pause))
+            records, _ = job.advance(*inputs, records, np.int32(pause))
             states.append(records.run.state)
-        return solve(job, index)
+        return solve(job, tile)
 
     with mock.patch.object(tiles._Tiles, "solve", keeping_states):
         search(kind, (HALF_INF, ALL_INF, CONSTANT, SLOPE, PIT))

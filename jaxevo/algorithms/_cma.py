@@ -89,7 +89,8 @@ class Watch(NamedTuple):
     """What decides when a run is over."""
 
     best: Array
-    since_best: Array
+    middle: Array  # the least median cost of a generation
+    since_best: Array  # generations since either improved
     quiet: Array  # generations in a row whose costs hardly differed
     converged: Array
     over: Array
@@ -127,7 +128,7 @@ class CMA(NamedTuple):
             Gaussian(unfold(genes, x), one, unit, identity, identity, zeros, zeros, zero),
             Samples(blank, blank, jnp.zeros(shape, x.dtype)),
             zero,
-            Watch(one * jnp.inf, zero, zero, no, no),
+            Watch(one * jnp.inf, one * jnp.inf, zero, zero, no, no),
         )
 
     def restarted(self, genes: Reals, x: Array, reach: Array, blocks: Array) -> "CMA":
@@ -208,21 +209,22 @@ def _adapted(g: Gaussian, r: Rates, samples: Samples, weights: Array, genes: Rea
     sigma = g.sigma * jnp.exp(jnp.minimum(r.c_sigma / r.damping * (length - 1), 1))
     mean = g.mean + g.sigma * g.unit * y_w
     g = once(Gaussian(mean, sigma, g.unit, covariance, factor, path_c, path_sigma, generation))
-    return g._replace(unit=jnp.minimum(g.unit, (genes.upper - genes.lower) / (3 * _deviations(g))))
+    return g._replace(unit=jnp.minimum(g.unit, (genes.upper - genes.lower) / (5 * _deviations(g))))
 
 
 def _watched(
     watch: Watch, g: Gaussian, genes: Reals, size: Array, best: Array, middle: Array, rival: Array
 ) -> Watch:
     eps = float(np.finfo(genes.dtype).eps)
-    since_best = jnp.where(best < watch.best, 0, watch.since_best + 1)
+    since_best = jnp.where((best < watch.best) | (middle < watch.middle), 0, watch.since_best + 1)
     best = jnp.minimum(best, watch.best)
     behind = jnp.where(best < infeasible_floor(genes.dtype), best - rival, 0)
     flat = ~(middle - best > 4 * eps**0.9 * jnp.abs(best))
     quiet = jnp.where(flat | (middle - best < 1e-3 * behind), watch.quiet + 1, 0)
     deviations = _deviations(g) * g.unit
-    resolution = eps * jnp.maximum(jnp.abs(g.mean), math.sqrt(eps) * genes.width)
+    resolution = max(eps, 1e-11) * jnp.maximum(jnp.abs(g.mean), math.sqrt(eps) * genes.width)
     converged = (flat & (quiet >= 5)) | jnp.all(deviations <= resolution)
     broken = ~jnp.all(jnp.isfinite(deviations + g.mean)) | ~jnp.isfinite(g.factor.ravel()[-1])
     stagnant = since_best > 40 + 100 * genes.size // size
-    return Watch(best, since_best, quiet, converged, converged | broken | stagnant | (quiet >= 5))
+    over = converged | broken | stagnant | (quiet >= 5)
+    return Watch(best, jnp.minimum(middle, watch.middle), since_best, quiet, converged, over)

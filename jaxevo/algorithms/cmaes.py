@@ -39,7 +39,7 @@ class CMAES(Algorithm):
     """
 
     population: int | None = size(None, 2, 10_000)
-    sigma: float = rate(0.25, 1e-30, 10.0)
+    sigma: float = rate(0.2, 1e-30, 10.0)
     max_growth: int = size(32, 1, 1024)
     diagonal: bool = flag(False)
 

@@ -68,7 +68,7 @@ class Portfolio(Algorithm):
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         best = take(Population(batch.x, batch.cost), argmin(batch.cost))
         most = _MOST_BLOCKS if genes.size <= 1000 else 1
-        reach, one, zero = (genes.init_upper - genes.init_lower) / 4, jnp.int32(1), jnp.int32(0)
+        reach, one, zero = _wide_reach(genes), jnp.int32(1), jnp.int32(0)
         cma = CMA.start(genes, (most, len(batch.x)), genes.size > _FULL_UP_TO, best.x, reach, one)
         left = jnp.int32(batch.evals_left)
         plan = Plan(jnp.int32(FIRST), left, left // 10, zero, one, zero, jnp.array(False))
@@ -109,6 +109,11 @@ class Portfolio(Algorithm):
         return {"stage": state.plan.stage}
 
 
+def _wide_reach(genes: Reals) -> Array:
+    """The best step shrinks with the number of variables, and many make it slow to adapt."""
+    return (genes.init_upper - genes.init_lower) * min(0.2, 2 / genes.size**0.5)
+
+
 def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array) -> State:
     plan, (most, population) = state.plan, state.cma.samples.cost.shape
     spent = plan.began - left
@@ -119,7 +124,7 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
     )
     # A large run must have time to converge.
     affordable = left // (population * (60 + 6 * genes.size))
-    blocks = jnp.minimum(jnp.minimum(4 * plan.blocks, most), affordable)
+    blocks = jnp.minimum(jnp.minimum(8 * plan.blocks, most), affordable)
     stage = jnp.where((lead <= 0) & (blocks > 1), LARGE, SMALL)
     stage = jnp.where((plan.stage == AXES) & (state.sweep.hops > 0), REFINE, stage)
     stage = jnp.where((plan.stage == FIRST) & (left // genes.size > EVALS_PER_AXIS), AXES, stage)
@@ -132,9 +137,11 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
     magnitude = jnp.exp(-5 * (u[1] + u[2, 0]))
     by_magnitude = zero + (anywhere - zero) * magnitude, span * magnitude / 4
     small = choose(
-        plan.small_runs % 2 == 0, by_magnitude, (anywhere, span / 4 * jnp.exp(-3 * u[2, 0]))
+        plan.small_runs % 2 == 0,
+        by_magnitude,
+        (anywhere, _wide_reach(genes) * jnp.exp(-3 * u[2, 0])),
     )
-    start = choose(stage == LARGE, (anywhere, span / 4), small)
+    start = choose(stage == LARGE, (anywhere, _wide_reach(genes)), small)
     x, reach = choose((stage == REFINE) | (stage == FINISH), (state.best.x, span / 500), start)
 
     is_large = stage == LARGE

@@ -98,7 +98,8 @@ class SHADE(Algorithm):
             place = jnp.where(free < self.population, free, take(evicted, i))
             return put_row(archive, place, take(members.x, take(beaten, i)))
 
-        gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 2 - batch.cost / 2, 0)
+        # Eighths: the gain cannot overflow, nor its reciprocal be flushed to zero.
+        gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 8 - batch.cost / 8, 0)
         learnt = jnp.max(gain) > 0
         weight, (f, cr) = once(gain / jnp.where(learnt, jnp.max(gain), 1)), state.used
         means = Controls(

@@ -1,6 +1,6 @@
 """`minimize`, `maximize` and `argmin`."""
 
-import dataclasses
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +8,13 @@ import jax
 import numpy as np
 
 from jaxevo import _checks
-from jaxevo._function import Function
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine import implicit
-from jaxevo.engine.evaluate import count_objectives
-from jaxevo.engine.host import Host, HostProblem
+from jaxevo.engine import implicit, memory
+from jaxevo.engine.archive import PathLike
+from jaxevo.engine.checkpoint import Checkpoint
 from jaxevo.engine.progress import progress_bar
-from jaxevo.engine.result import Result
-from jaxevo.engine.stepper import Stepper, solve_on_host
-from jaxevo.engine.task import Task, as_tuple, check_traceable, make_task, rows_for, run_numbers
-from jaxevo.engine.tiles import solve_in_tiles
+from jaxevo.engine.result import Result, rows_of
+from jaxevo.engine.search import Search
 from jaxevo.engine.traced import solve_traced, under_a_transformation
 from jaxevo.spaces import Space
 
@@ -37,6 +34,7 @@ def minimize(
     constraints: Callable[..., Any] | None = None,
     history: int = 100,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """Search `space` for the least value of `fun`, in one or many independent runs.
 
@@ -56,6 +54,7 @@ def minimize(
         constraints: `constraints(x, *args, *run_args)`; feasible where all of it is <= 0.
         history: How many points of the convergence curve to keep.
         progress: Show a bar on standard error. Ignored under `jit` and `vmap`.
+        checkpoint: A file to save to as the work goes on. If it exists, the work resumes there.
 
     >>> import jax.numpy as jnp, jaxevo as je
     >>> result = minimize(lambda x: jnp.sum(x**2), je.Box(-5, 5, shape=3),
@@ -81,6 +80,7 @@ def maximize(
     constraints: Callable[..., Any] | None = None,
     history: int = 100,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """`minimize` for the greatest value. Values and `target` keep the sign of `fun`.
 
@@ -107,6 +107,7 @@ def argmin(
     constraints: Callable[..., Any] | None = None,
     history: int = 100,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """`minimize` as a differentiable layer: gradients flow from `x` and `fun` to the data.
 
@@ -126,69 +127,36 @@ def argmin(
     return _search(**locals(), maximize=False, differentiable=True)
 
 
-def _search(
-    fun: Any,
-    constraints: Any,
-    runs: Any,
-    args: Any,
-    run_args: Any,
-    progress: Any,
-    differentiable: bool = False,
-    **shared: Any,
-) -> Result:
-    if not callable(fun):
-        raise TypeError(f"fun={fun!r} must be a function of one point.")
-    if not (constraints is None or callable(constraints)):
-        raise TypeError(
-            f"constraints={constraints!r} must be one function that returns all their values."
-        )
-    numbers = run_numbers(runs)
-    args, run_args = as_tuple("args", args), rows_for(run_args, numbers)
+def _search(progress: Any, checkpoint: Any, differentiable: bool = False, **given: Any) -> Result:
     progress, traced = _checks.flag("progress", progress), under_a_transformation()
+    if traced and checkpoint is not None:
+        raise TypeError(
+            f"checkpoint={checkpoint!r} cannot be written under jit, vmap or grad; leave it out, "
+            "or make the call outside them, with runs= for many runs."
+        )
     if differentiable:
-        shared["max_evals"] = implicit.search_budget(shared["max_evals"])
-        implicit.refuse_unsuited(fun, constraints, shared["space"])
+        given["max_evals"] = implicit.search_budget(given["max_evals"])
+        implicit.refuse_unsuited(given["fun"], given["constraints"], given["space"])
+    search, one_run = Search.of(traced=traced, **given), given["runs"] is None
+    if differentiable:
+        implicit.refuse_unsuited_algorithm(search.task)
+    memory.require(*search.footprint())
 
-    if not traced and (isinstance(fun, Host) or isinstance(constraints, Host)):
-        outside = HostProblem(fun, constraints, args, jax.device_get(run_args))
-        task, first = _host_task(outside, numbers, shared)
-        with progress_bar(progress, len(numbers), int(task.max_evals)) as watch:
-            result = solve_on_host(task, numbers, outside, watch, first)
+    if traced:
+        numbers = np.arange(search.runs.start, search.runs.stop, search.runs.step).astype(np.int32)
+        result = solve_traced(search.task, numbers, search.run_args, differentiable)
     else:
-        task = _jax_task(fun, constraints, args, run_args, shared)
-        if differentiable:
-            implicit.refuse_unsuited_algorithm(task)
-        if traced:
-            result = solve_traced(task, np.asarray(numbers, np.int32), run_args, differentiable)
-        else:
-            with progress_bar(progress, len(numbers), int(task.max_evals)) as watch:
-                result = solve_in_tiles(task, numbers, run_args, watch)
-        if differentiable:
-            result = implicit.differentiable(task, result, run_args)
-    if runs is None:
-        result = jax.tree.map(lambda leaf: leaf[0], result)
+        ledger = search.ledger()
+        with contextlib.ExitStack() as stack:
+            if checkpoint is not None:
+                held, notes = [(ledger, search.task.point)], {"one_run": one_run}
+                stack.enter_context(
+                    Checkpoint(checkpoint, "result", search.settings(), held, notes)
+                )
+            stack.enter_context(progress_bar(progress, [ledger], search.own_budget))
+            result = search.solve(ledger)
+    if differentiable:
+        result = implicit.differentiable(search.task, result, search.run_args)
+    if one_run:
+        result = rows_of(result, 0)
     return result if traced else jax.device_put(result)
-
-
-def _jax_task(fun: Any, constraints: Any, args: Any, run_args: Any, shared: dict[str, Any]) -> Task:
-    check_traceable("args", args)
-    check_traceable("run_args", run_args)
-    limits = None if constraints is None else Function.of(constraints)
-    problem: Any = {"objective": Function.of(fun), "constraints": limits, "args": args}
-    task = dataclasses.replace(make_task(**shared), **problem)
-    if shared["algorithm"] is None and count_objectives(task, run_args) > 1:
-        return dataclasses.replace(make_task(**shared, several_objectives=True), **problem)
-    return task
-
-
-def _host_task(problem: HostProblem, runs: range, shared: dict[str, Any]) -> tuple[Task, Any]:
-    """The task and, if choosing a default took them, the values of the first point.
-
-    That point is the same for every default, so no evaluation is lost.
-    """
-    task = make_task(**shared)
-    if shared["algorithm"] is not None:
-        return task, None
-    point = jax.tree.map(lambda leaf: leaf[:1], Stepper(task, runs[:1]).ask())
-    first = problem.values(point, [0], task.space.dtype)
-    return make_task(**shared, several_objectives=first.fun.size > 1), first

@@ -84,12 +84,12 @@ def count_objectives(task: Task, run_args: tuple[Any, ...]) -> int:
     """How many values the objective returns, found by tracing it for the first run."""
     if _is_host(task):
         return 1
+    return jax.eval_shape(_first_values, _problem(task, ()), run_args).size
 
-    return jax.eval_shape(_first_values, task, run_args).size
 
-
-def _first_values(task: Task, run_args: tuple[Any, ...]) -> Array:
-    return _point_values(_problem(task, take(run_args, 0)), task.space.genes.sample(0, 1)[0]).fun
+def _first_values(problem: Problem, run_args: tuple[Any, ...]) -> Array:
+    problem = problem._replace(args=problem.args + take(run_args, 0))
+    return _point_values(problem, problem.space.genes.sample(0, 1)[0]).fun
 
 
 def evaluate(

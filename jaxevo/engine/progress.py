@@ -2,31 +2,27 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from jaxevo.engine.result import Result, Status
-
-Watcher = Callable[[int, Result], None]  # a tile's number and its runs so far
+from jaxevo.engine.ledger import Ledger
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, runs: int, max_evals: int) -> Iterator[Watcher | None]:
-    """A bar on standard error over all budgets. A run that has ended counts in full."""
+def progress_bar(shown: bool, ledgers: Sequence[Ledger], budget: int) -> Iterator[None]:
+    """A bar on standard error, up to a `budget` of evaluations for all `ledgers` together."""
     if not shown:
-        yield None
+        yield
         return
     from tqdm.auto import tqdm
 
-    lock, spent = threading.Lock(), dict[int, int]()
+    lock, spent = threading.Lock(), sum(ledger.spent for ledger in ledgers)
     form = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=runs * max_evals, bar_format=form, mininterval=0.25) as bar:
+    with tqdm(total=budget, initial=spent, bar_format=form, mininterval=0.25) as bar:
 
-        def watch(tile: int, result: Result) -> None:
-            evals = np.where(result.status == Status.RUNNING, result.evals, max_evals)
+        def advance(gained: int) -> None:
             with lock:
-                before, spent[tile] = spent.get(tile, 0), int(evals.sum(dtype=np.int64))
-                bar.update(spent[tile] - before)
+                bar.update(gained)
 
-        yield watch
+        for ledger in ledgers:
+            ledger.listeners.append(advance)
+        yield

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo import _checks
+from jaxevo.engine import archive, structure
 
 
 class Status(enum.IntEnum):
@@ -20,7 +21,7 @@ class Status(enum.IntEnum):
     'TARGET_REACHED'
     """
 
-    RUNNING = 0  # an `Optimizer` that can go on
+    RUNNING = 0  # an `Optimizer` that can go on, or a run paused in a checkpoint
     TARGET_REACHED = 1
     BUDGET_SPENT = 2
     NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
@@ -124,8 +125,16 @@ class Result:
         if self.status.ndim == 0:
             return self
         cost = -self.fun if self.maximized else self.fun
-        row = jnp.lexsort((cost, self.violation, self.status == Status.NO_FINITE_VALUE))[0]
-        return jax.tree.map(lambda leaf: leaf[row], self)
+        xp = jnp if isinstance(cost, Array) else np  # a loaded float64 needs no 64-bit mode
+        row = xp.lexsort((cost, self.violation, self.status == Status.NO_FINITE_VALUE))[0]
+        return rows_of(self, row)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the result for `jaxevo.load`. A file that is there is replaced in one step."""
+        if _checks.is_traced(self):
+            raise TypeError("A result cannot be saved under jit or vmap; return it first.")
+        content = {"searches": [{"result": stored(self)}]}
+        archive.write(archive.as_path("path", path), "result", content)
 
     def __repr__(self) -> str:
         if _checks.is_traced(self) or not hasattr(self.status, "shape"):
@@ -147,6 +156,28 @@ class Result:
         if reached := np.count_nonzero(status == Status.TARGET_REACHED):
             lines.append(f"  success rate {reached / status.size:.1%}")
         return "\n".join(lines)
+
+
+def stored(result: Result) -> dict[str, Any]:
+    """`result` as a file holds it."""
+    x = {"outline": structure.outline(result.x), "leaves": jax.tree.leaves(result.x)}
+    return vars(result) | {"x": x, "history": vars(result.history)}
+
+
+def restored(fields: dict[str, Any], like: Any = None) -> Result:
+    """The inverse of `stored`. `x` takes the structure of `like` if that is given."""
+    outline, leaves = fields["x"]["outline"], fields["x"]["leaves"]
+    if like is not None and structure.outline(like) != outline:
+        raise ValueError(f"like={like!r} must have the structure of the points that were saved.")
+    tree: Any = jax.tree.structure(like)
+    x = structure.filled(outline, leaves) if like is None else tree.unflatten(leaves)
+    parts: dict[str, Any] = {"x": x, "history": History(**fields["history"])}
+    return Result(**fields | parts)
+
+
+def rows_of(tree: Any, rows: Any) -> Any:
+    """`leaf[rows]` of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def _front(

@@ -1,5 +1,7 @@
 """Runs that are stepped from Python, for values that come from outside JAX."""
 
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._xla import choose, kernel
+from jaxevo.engine import memory
 from jaxevo.engine import run as life
 from jaxevo.engine.host import HostProblem, refuse_gradients, spread_out
-from jaxevo.engine.progress import Watcher
-from jaxevo.engine.result import Result
+from jaxevo.engine.ledger import Ledger
+from jaxevo.engine.result import Result, rows_of
+from jaxevo.engine.structure import from_paths
 from jaxevo.engine.task import Task
-from jaxevo.engine.tiles import join
 from jaxevo.engine.values import Answer, Values, check_shape
 
-_TILE = 128  # runs whose points an executor gets together
+_TILE = 128  # the most runs whose points an executor gets together
+_NOTE_SECONDS = 0.1  # between reports to the ledger
 
 
 class Waiting(NamedTuple):
@@ -70,22 +74,34 @@ def _report(task: Task, records: life.Record) -> Result:
 
 
 class Stepper:
-    """Ask and tell over several runs at once."""
+    """Ask and tell over several runs at once, from their start or from a saved `state`."""
 
-    def __init__(self, task: Task, runs: range) -> None:
+    def __init__(self, task: Task, runs: Sequence[int], state: Any = None) -> None:
         refuse_gradients(task.algorithm)
         self._task, self._numbers = jax.device_put((task, np.asarray(runs, np.int32)))
-        self._waiting = _first(self._task, self._numbers)
-        self.mask = np.asarray(self._waiting.mask)  # runs by slots; all off once all have ended
+        self.waiting = _first(self._task, self._numbers)
         self._form: Any = None
+        self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
+        if state is not None:
+            self._resume(state)
+
+    def _resume(self, state: dict[str, np.ndarray]) -> None:
+        best = "record/run/best/values/"
+        fun = np.zeros(
+            self.waiting.mask.shape + state[best + "fun"].shape[1:], self._task.space.dtype
+        )
+        violation = np.zeros(fun.shape[:2], fun.dtype) if best + "violation" in state else None
+        values = Values(fun, violation)
+        like = jax.eval_shape(_next, self._task, self._numbers, self.waiting, values)
+        self._wait_at(from_paths(state, like), jax.tree.map(lambda leaf: leaf.shape[2:], values))
 
     @property
     def started(self) -> bool:
-        return self._waiting.record is not None
+        return self.waiting.record is not None
 
     def ask(self) -> Any:
         """The points in `mask`, along a leading axis."""
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[self.mask], self._waiting.points)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[self.mask], self.waiting.points)
 
     def tell(self, values: Values) -> None:
         """Take the values of `ask`'s points, and go on to the next step that wants any."""
@@ -93,34 +109,67 @@ class Stepper:
         form = jax.tree.map(lambda leaf: leaf.shape[1:], values)
         if self._form not in (None, form):
             raise ValueError("Give as many objectives as before, and constraints always or never.")
-        waiting = _next(self._task, self._numbers, self._waiting, spread_out(values, self.mask))
+        waiting = _next(self._task, self._numbers, self.waiting, spread_out(values, self.mask))
+        self._wait_at(waiting, form)
+
+    def _wait_at(self, waiting: Waiting, form: Any) -> None:
+        """Pass the steps at which no run wants a value. `form` holds the shapes of one point's."""
         while not (mask := np.asarray(waiting.mask)).any() and self._any_running(waiting):
-            nothing = spread_out(jax.tree.map(lambda leaf: leaf[:0], values), mask)
-            waiting = _next(self._task, self._numbers, waiting, nothing)
-        self._waiting, self.mask, self._form = waiting, mask, form
+            dtype = self._task.space.dtype
+            nothing = (
+                None if shape is None else np.zeros(mask.shape + shape, dtype) for shape in form
+            )
+            waiting = _next(self._task, self._numbers, waiting, Values(*nothing))
+        self.waiting, self.mask, self._form = waiting, mask, form
 
     def _any_running(self, waiting: Waiting) -> bool:
         return bool(np.any(jax.jit(life.is_running)(self._task, waiting.record.run)))
 
     def result(self) -> Result:
-        return jax.device_get(_report(self._task, self._waiting.record))
+        return jax.device_get(_report(self._task, self.waiting.record))
+
+
+def _settle_default(
+    task: Task, if_several: Callable[[], Task], run: int, problem: HostProblem, row: int
+) -> tuple[Task, Values]:
+    """The default's task, which depends on the number of objectives; and the first point's values.
+
+    That point is the same for every default, so no evaluation is lost.
+    """
+    point = rows_of(Stepper(task, [run]).ask(), slice(1))
+    first = problem.values(point, [row], task.space.dtype)
+    return if_several() if first.fun.size > 1 else task, first
 
 
 def solve_on_host(
-    task: Task, runs: range, problem: HostProblem, watch: Watcher | None, first: Values | None
-) -> Result:
-    """Every run's result. `first` holds the values of the very first point, if they are known."""
-    parts = []
-    for index, at in enumerate(range(0, len(runs), _TILE)):
-        stepper = Stepper(task, runs[at : at + _TILE])
-        while stepper.mask.any():
-            known = int(first is not None)
-            points = jax.tree.map(lambda leaf, known=known: leaf[known:], stepper.ask())
-            rows = at + np.nonzero(stepper.mask)[0][known:]
-            values = problem.values(points, rows.tolist(), task.space.dtype)
-            stepper.tell(values if first is None else join([first, values]))
-            first = None
-            if watch is not None:
-                watch(index, stepper.result())
-        parts.append(stepper.result())
-    return join(parts)
+    task: Task,
+    if_several: Callable[[], Task] | None,
+    runs: range,
+    problem: HostProblem,
+    ledger: Ledger,
+    rows: np.ndarray,
+) -> None:
+    """Finish `rows` of `ledger`."""
+    first = None
+    if if_several is not None and ledger.result is None:
+        task, first = _settle_default(task, if_several, runs[rows[0]], problem, int(rows[0]))
+    elif if_several is not None and ledger.result.objectives > 1:
+        task = if_several()
+    size = max(1, min(_TILE, 2**30 // memory.footprint(task)[0]))
+    for tile in list(ledger.tiles(rows, size)):
+        stepper, noted = Stepper(task, [runs[row] for row in tile.rows], tile.state), 0.0
+        try:
+            while stepper.mask.any():
+                known = int(first is not None)
+                points = rows_of(stepper.ask(), slice(known, None))
+                owners = tile.rows[np.nonzero(stepper.mask)[0][known:]]
+                values = problem.values(points, owners.tolist(), task.space.dtype)
+                if first is not None:
+                    values, first = jax.tree.map(lambda *a: np.concatenate(a), first, values), None
+                stepper.tell(values)
+                if time.perf_counter() > noted + _NOTE_SECONDS:
+                    ledger.note(tile.rows, stepper.result(), stepper.waiting)
+                    noted = time.perf_counter()
+        finally:
+            if stepper.started:
+                ledger.note(tile.rows, stepper.result(), stepper.waiting)

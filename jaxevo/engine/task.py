@@ -22,6 +22,10 @@ def _genes(space: Space) -> Any:
     return space.genes
 
 
+def _a_point(space: Space) -> Any:
+    return space.decode(space.genes.sample(0, 1)[0])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -42,6 +46,11 @@ class Task:
     def without_objective(self) -> "Task":
         """What the algorithm's side needs, so that its traces serve every objective."""
         return dataclasses.replace(self, objective=None, constraints=None, args=())
+
+    @property
+    def point(self) -> Any:
+        """Shapes with the structure of a point."""
+        return jax.eval_shape(_a_point, self.space)
 
     @property
     def first_size(self) -> int:

@@ -1,54 +1,59 @@
 """Many runs of a JAX objective: cut into tiles, advanced in slices of time, on every core."""
 
+import dataclasses
 import functools
 import math
 import threading
 import time
+from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxevo.engine import loop
+from jaxevo.engine import loop, memory
 from jaxevo.engine.layouts import Layout, choose_layout
-from jaxevo.engine.progress import Watcher
-from jaxevo.engine.result import Result, Status
+from jaxevo.engine.ledger import Ledger, Tile
+from jaxevo.engine.result import Status, rows_of
+from jaxevo.engine.structure import from_paths, is_key
 from jaxevo.engine.task import Task
 
 _SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this long
 
 
+class Own(NamedTuple):
+    """What each run has of its own. The algorithm is here so that one program serves a sweep."""
+
+    algorithm: Any
+    number: Any
+    run_args: loop.RunArgs
+
+    def task(self, shared: Task) -> Task:
+        return dataclasses.replace(shared, algorithm=self.algorithm)
+
+
+def _start_one(wrap: loop.Wrap, task: Task, own: Own) -> Any:
+    return loop.start(wrap, own.task(task), own.number, own.run_args)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _start(layout: Layout, task: Task, numbers: Any, run_args: Any, count: Any) -> Any:
-    def one(wrap: loop.Wrap, task: Task, run: Any) -> Any:
-        return loop.start(wrap, task, *run)
-
-    return layout.map(one, task, (numbers, run_args), count)
+def _start(layout: Layout, task: Task, own: Own, count: Any) -> Any:
+    return layout.map(_start_one, task, own, count)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _advance(
-    layout: Layout, task: Task, records: Any, run_args: Any, count: Any, pause: Any
-) -> Any:
+def _advance(layout: Layout, task: Task, own: Own, count: Any, records: Any, pause: Any) -> Any:
     def one(wrap: loop.Wrap, shared: Any, run: Any) -> Any:
-        return loop.advance(wrap, shared[0], run[0], run[1], shared[1])
+        (task, pause), (own, record) = shared, run
+        return loop.advance(wrap, own.task(task), record, own.run_args, pause)
 
-    return layout.map(one, (task, pause), (records, run_args), count)
-
-
-def size_in_bytes(tree: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return layout.map(one, (task, pause), (own._replace(number=None), records), count)
 
 
 def _to_host(leaf: Any) -> Any:
     """A NumPy array, which slices without compiling. Typed keys have no such form."""
-    return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
-
-
-def join(parts: list[Any]) -> Any:
-    """The rows of several pytrees, as one on the host."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return leaf if is_key(leaf) else np.asarray(leaf)
 
 
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -60,82 +65,98 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
 def _programs(layout: Layout, runs: int, tree: Any, shapes: tuple[Any, ...], config: str) -> Any:
     """A tile's slots and its two programs. JAX's `config` is only a part of the cache's key."""
     task, one = tree.unflatten(shapes)
-    record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, *one)
-    slots = layout.slots(runs, size_in_bytes((record, one)))
-    numbers, run_args = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((slots, *x.shape), x.dtype), one
-    )
+    record = jax.eval_shape(functools.partial(_start_one, loop.as_is), task, one)
+    slots = layout.slots(runs, memory.size_in_bytes((record, one)))
+    own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((slots, *x.shape), x.dtype), one)
     count = layout.share(np.int32(0))
-    start = _start.trace(layout, task, numbers, run_args, count)
-    advance = _advance.trace(layout, task, start.out_info, run_args, count, count)
+    start = _start.trace(layout, task, own, count)
+    advance = _advance.trace(layout, task, own, count, start.out_info, count)
     lowered = start.lower(), advance.lower()
     with ThreadPoolExecutor(2) as pool:
-        return slots, *pool.map(lambda program: program.compile(), lowered)
+        programs = list(pool.map(lambda program: program.compile(), lowered))
+    # Only now is it known what the objective itself needs.
+    scratch = max(getattr(each.memory_analysis(), "temp_size_in_bytes", 0) for each in programs)
+    return slots, scratch, *programs
 
 
 class _Tiles:
     """One call's work, and the state that its threads share."""
 
     def __init__(
-        self, task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None
+        self,
+        task: Task,
+        variants: Sequence[Any],
+        runs: range,
+        run_args: loop.RunArgs,
+        ledger: Ledger,
+        count: int,
     ) -> None:
         self.layout = layout = choose_layout()
-        self.task, self.max_evals = layout.share(task), int(task.max_evals)
-        self.per_run = np.asarray(runs, np.int32), jax.tree.map(_to_host, run_args)
-        self.watch, self.stopped = watch, threading.Event()
+        self.task = layout.share(dataclasses.replace(task, algorithm=None))  # type: ignore[arg-type]
+        self.variants = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
+        self.runs, self.run_args = runs, jax.tree.map(_to_host, run_args)
+        self.max_evals, self.ledger, self.stopped = int(task.max_evals), ledger, threading.Event()
         self.stride = 1024  # evaluations per slice, tuned as the work goes
         # JAX's 64-bit switch may be set for the calling thread alone.
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-        leaves, tree = jax.tree.flatten((self.task, jax.tree.map(lambda x: x[0], self.per_run)))
-        self.slots, self.start, self.advance = _programs(
+        leaves, tree = jax.tree.flatten((self.task, self._own(np.int64(0))))
+        self.slots, scratch, self.start, self.advance = _programs(
             layout,
-            len(runs) if layout.sized_by_runs else 0,
+            count if layout.sized_by_runs else 0,
             tree,
             tuple(map(_abstract, leaves)),
             repr(jax.config.values),
         )
-        # Small jobs get smaller tiles, so that every worker has several to take.
-        shares = 1 if layout.workers == 1 else 4 * layout.workers
-        size = min(self.slots, math.ceil(len(runs) / shares))
-        self.tiles = [range(len(runs))[at : at + size] for at in range(0, len(runs), size)]
+        memory.require(scratch * min(count, layout.workers))
 
-    def _inputs(self, tile: range) -> tuple[Any, Any, Any]:
-        rows = np.minimum(tile.start + np.arange(self.slots), tile[-1])
-        numbers, run_args = jax.tree.map(lambda leaf: leaf[rows], self.per_run)
-        return numbers, run_args, np.int32(len(tile))
+    def _own(self, rows: Any) -> Own:
+        variant, run = np.divmod(rows, len(self.runs))
+        number = (self.runs.start + self.runs.step * run).astype(np.int32)
+        return Own(rows_of(self.variants, variant), number, rows_of(self.run_args, run))
 
-    def solve(self, index: int) -> Result | None:
-        """One tile from start to end, unless the call is stopped."""
-        tile = self.tiles[index]
-        numbers, run_args, count = self._inputs(tile)
+    def solve(self, tile: Tile) -> None:
+        """One tile to its end, unless the call is stopped."""
+        used = len(tile.rows)
+        padded = np.minimum(np.arange(self.slots), used - 1)
         with jax.enable_x64(self.x64):
-            records, pause = self.start(self.task, numbers, run_args, count), 0
+            inputs = self.task, self._own(tile.rows[padded]), np.int32(used)
+            if tile.state is None:
+                records, pause = self.start(*inputs), 0
+            else:
+                records = from_paths(rows_of(tile.state, padded), self.start.out_info)
+                pause = int(records.run.evals.min())
             while not self.stopped.is_set():
                 began, stride = time.perf_counter(), self.stride
                 pause = min(pause + stride, self.max_evals)
-                records, result = self.advance(self.task, records, run_args, count, np.int32(pause))
-                result = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(tile)], result)
-                if self.watch is not None:
-                    self.watch(index, result)
-                if not np.any(result.status == Status.RUNNING):
-                    return result
+                records, result = self.advance(*inputs, records, np.int32(pause))
+                result = jax.tree.map(lambda leaf: np.asarray(leaf)[:used], result)
                 speed_up = _SLICE_SECONDS / (time.perf_counter() - began + 1e-6)
+                self.ledger.note(tile.rows, result, records)
+                if not np.any(result.status == Status.RUNNING):
+                    return
                 self.stride = math.ceil(stride * min(speed_up, 8))
-        return None
 
 
 def solve_in_tiles(
-    task: Task, runs: range, run_args: loop.RunArgs, watch: Watcher | None
-) -> Result:
-    """Every run's result. Memory holds the tiles in hand and the results, nothing more."""
-    job = _Tiles(task, runs, run_args, watch)
-    pool = ThreadPoolExecutor(job.layout.workers, "jaxevo")
+    task: Task,
+    variants: Sequence[Any],
+    runs: range,
+    run_args: loop.RunArgs,
+    ledger: Ledger,
+    rows: np.ndarray,
+) -> None:
+    """Finish `rows` of `ledger`. Memory holds the tiles in hand and the results, nothing more."""
+    job = _Tiles(task, variants, runs, run_args, ledger, len(rows))
+    workers = job.layout.workers
+    # Small jobs get smaller tiles, so that every worker has several to take.
+    shares = 1 if workers == 1 else 4 * workers
+    tiles = list(ledger.tiles(rows, min(job.slots, math.ceil(ledger.unfinished(rows) / shares))))
+    pool = ThreadPoolExecutor(workers, "jaxevo")
     try:
-        futures = [pool.submit(job.solve, index) for index in range(len(job.tiles))]
+        futures = [pool.submit(job.solve, tile) for tile in tiles]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
-        return join([future.result() for future in futures])  # type: ignore[misc]
     finally:
         job.stopped.set()
         pool.shutdown(cancel_futures=True)

@@ -30,8 +30,9 @@ def _weights(cost: Array, kind: str) -> Array:
 
     def by_fitness() -> Array:
         worst = take(cost, argmax(jnp.where(usable, cost, -jnp.inf)))
-        lead = worst / 2 - take(cost, argmin(cost)) / 2  # halves cannot overflow
-        return jnp.where(lead > 0, (worst / 2 - cost / 2) / jnp.where(lead > 0, lead, 1), 1)
+        # Eighths: the lead cannot overflow, nor its reciprocal be flushed to zero.
+        lead = worst / 8 - take(cost, argmin(cost)) / 8
+        return jnp.where(lead > 0, (worst / 8 - cost / 8) / jnp.where(lead > 0, lead, 1), 1)
 
     if kind == "fitness":
         # The costs of infeasible points have an order but no scale.

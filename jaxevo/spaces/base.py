@@ -33,5 +33,10 @@ class Space(abc.ABC):
     def encode(self, x0: Any) -> Array:
         """One point or several as rows of genomes; an error if one is outside the space."""
 
+    @property
+    def form(self) -> str:
+        """What tells it from another space of the same class, size and arrays."""
+        return ""
+
     def check(self) -> None:  # noqa: B027
         """Raise if the space is unusable under JAX's current settings."""

@@ -154,6 +154,10 @@ class BitCoded(Bits):
     def dtype(self) -> np.dtype:
         return self.box.dtype
 
+    @property
+    def form(self) -> str:
+        return f"{self.box.form} gray={self.gray}"
+
     def _from_reals(self, rows: Array) -> Array:
         reals, top = self.box.genes, 2**self.bits - 1
         share = (rows - reals.lower[None]) / jnp.where(reals.width > 0, reals.width, 1)[None]

@@ -132,6 +132,10 @@ class Box(Space):
         """Whether any variable takes whole values only."""
         return self._integer is not None
 
+    @property
+    def form(self) -> str:
+        return f"{self._layout.shapes} integer={self.has_integers} log={self._log is not None}"
+
     def require_bounds(self, user: str) -> None:
         """Raise if a variable is unbounded. Traced bounds pass."""
         if not _checks.is_traced(self):

@@ -1,5 +1,28 @@
-"""Experiments on top of `minimize`."""
+"""Experiments on top of `minimize`: grids, statistics, reports and plots."""
 
-from jaxevo.studies.plots import plot_convergence, plot_fronts
+from jaxevo.studies.cell import Cell
+from jaxevo.studies.grid import run, sweep
+from jaxevo.studies.names import algorithm_named
+from jaxevo.studies.plots import (
+    plot_convergence,
+    plot_diagnostic,
+    plot_fronts,
+    plot_run_lengths,
+    plot_sweep,
+)
+from jaxevo.studies.study import Study
+from jaxevo.studies.table import Table
 
-__all__ = ["plot_convergence", "plot_fronts"]
+__all__ = [
+    "Cell",
+    "Study",
+    "Table",
+    "algorithm_named",
+    "plot_convergence",
+    "plot_diagnostic",
+    "plot_fronts",
+    "plot_run_lengths",
+    "plot_sweep",
+    "run",
+    "sweep",
+]

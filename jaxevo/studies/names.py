@@ -1,5 +1,6 @@
 """Algorithms, operators and problems from the words that name them."""
 
+import ast
 import dataclasses
 import functools
 import importlib.util
@@ -14,9 +15,9 @@ import numpy as np
 
 from jaxevo import _checks, algorithms, ops, problems
 from jaxevo._function import Function
-from jaxevo._settings import Settings
+from jaxevo._settings import Settings, flat_settings
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine import host as on_host
+from jaxevo.engine.host import host as on_host
 from jaxevo.problems import Problem
 from jaxevo.spaces import Box
 
@@ -32,29 +33,50 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
 }
 
 
+DTYPES = "float64", "float32"
+
+
+def _plain(text: Any) -> str:
+    return re.sub(r"[-_\s]", "", str(text)).casefold()
+
+
 def match(what: str, word: Any, names: Iterable[str]) -> str:
     """The name that `word` spells, whatever its letter case, dashes and underscores."""
-
-    def plain(text: Any) -> str:
-        return re.sub(r"[-_\s]", "", str(text)).casefold()
-
     names = list(names)
-    found = [name for name in names if plain(name) == plain(word)]
+    found = [word] if word in names else [name for name in names if _plain(name) == _plain(word)]
     return found[0] if found else _checks.one_of(what, word, names)
 
 
 def algorithm_named(name: str, settings: Mapping[str, Any]) -> Algorithm:
-    """An algorithm. `crossover = "sbx"` picks an operator and `"crossover.eta"` sets its own."""
-    return _changed(ALGORITHMS[match("algorithm", name, ALGORITHMS)](), settings)
+    """An algorithm from words, as a study's cells record it.
+
+    `"crossover": "sbx"` picks an operator, and `"crossover.eta"` sets one of its own settings.
+
+    >>> algorithm_named("ga", {"crossover": "blx", "crossover.alpha": 0.3}).crossover
+    blx(alpha=0.3)
+    """
+    return with_settings(ALGORITHMS[match("algorithm", name, ALGORITHMS)](), settings)
 
 
-def _changed(base: Any, settings: Mapping[str, Any]) -> Any:
+def as_spelt(algorithm: Algorithm, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The `settings` that made `algorithm`, in its own spelling of their names and words."""
+    known = {_plain(name): (name, value) for name, value in flat_settings(algorithm).items()}
+    found = {}
+    for key, given in settings.items():
+        name, value = known.get(_plain(key), (key, given))
+        found[name] = value if _plain(value) == _plain(given) or isinstance(value, list) else given
+    return found
+
+
+def with_settings(base: Any, settings: Mapping[str, Any]) -> Any:
     fields = {field.name: field for field in dataclasses.fields(base)}
     chosen: dict[str, Any] = {}
     inner: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
         head, _, tail = key.partition(".")
         field = fields[match(f"{type(base).__name__}'s setting", head, fields)]
+        if not tail and field.name in chosen:
+            raise ValueError(f"{key!r} is given twice; keep one.")
         if tail:
             inner.setdefault(field.name, {})[tail] = value
         else:
@@ -62,14 +84,16 @@ def _changed(base: Any, settings: Mapping[str, Any]) -> Any:
     for head, values in inner.items():
         whole = chosen.get(head, getattr(base, head) or fields[head].metadata.get("usual"))
         is_part = isinstance(whole, Settings)
-        chosen[head] = _changed(whole, values) if is_part else _with_keywords(head, whole, values)
+        chosen[head] = (
+            with_settings(whole, values) if is_part else _with_keywords(head, whole, values)
+        )
     return dataclasses.replace(base, **chosen)
 
 
 def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
     if field.metadata.get("operators") and isinstance(value, str | list):
-        words = value.split(",") if isinstance(value, str) else value
-        return [getattr(ops, match(field.name, word, ops.__all__)) for word in words]
+        words = re.split(r",(?![^(]*\))", value) if isinstance(value, str) else value
+        return [_operator(field.name, word) if isinstance(word, str) else word for word in words]
     if not isinstance(value, str):
         return value
     if value.casefold() == "none":
@@ -77,12 +101,28 @@ def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
     if "options" in field.metadata:
         return match(field.name, value, field.metadata["options"])
     if field.metadata.get("operator"):
-        return getattr(ops, match(field.name, value, ops.__all__))
+        return _operator(field.name, value)
     if "part" in field.metadata:
         kinds = ALGORITHMS | {n: getattr(ops, n) for n in ops.__all__ if n[0].isupper()}
         known = [name for name, kind in kinds.items() if issubclass(kind, field.metadata["part"])]
         return kinds[match(field.name, value, known)]()
     return value
+
+
+def _operator(what: str, text: str) -> Any:
+    """The operator that "sbx" or "sbx(eta=2)" names."""
+    word, bracket, rest = text.partition("(")
+    function = getattr(ops, match(what, word, (name for name in ops.__all__ if name.islower())))
+    if not bracket:
+        return function
+    try:
+        call: Any = ast.parse(f"f({rest}", mode="eval").body
+        values = {each.arg: ast.literal_eval(each.value) for each in call.keywords}
+        if call.args:
+            raise ValueError
+    except (SyntaxError, ValueError, AttributeError):
+        raise ValueError(f"{what}={text!r} must have the form sbx(eta=2, mode='line').") from None
+    return _with_keywords(what, function, values)
 
 
 def _with_keywords(name: str, function: Any, values: Mapping[str, Any]) -> Any:

@@ -1,16 +1,28 @@
 """Plots. Each returns a matplotlib figure; matplotlib loads on first use."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxevo import _checks
 from jaxevo.engine import Result
+from jaxevo.studies import statistics
+from jaxevo.studies.cell import Cell, evals_to_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Results = Result | Mapping[str, Result]
+
+ADAPTED = {
+    "eta": "distribution index, eta",
+    "crossovers": "crossovers per couple",
+    "local_share": "local search's share of evaluations",
+    "wins": "generations won",
+}
+_MOST_LINES, _MOST_BANDS = 10, 6  # that colours, and shading, keep apart
 
 
 def _text(label: str) -> str:
@@ -19,31 +31,58 @@ def _text(label: str) -> str:
 
 
 def _labelled(results: Results) -> dict[str, Result]:
-    return {results.algorithm: results} if isinstance(results, Result) else dict(results)
+    if isinstance(results, Result):
+        return {results.algorithm: results}
+    if not (isinstance(results, Mapping) and results):
+        raise TypeError(
+            "results must be a Result or a mapping to some, such as study.results(problem)."
+        )
+    return {str(label): result for label, result in results.items()}
 
 
-def _axes(title: str, x_label: str, y_label: str) -> Any:
+def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> Any:
+    from matplotlib import colormaps
     from matplotlib.figure import Figure
 
     axes = Figure(figsize=(7, 4.2), dpi=130, layout="constrained").subplots()
+    if lines > _MOST_LINES:
+        axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.95, lines)))
     axes.set(title=_text(title), xlabel=_text(x_label), ylabel=_text(y_label))
     axes.grid(alpha=0.25)
     return axes
 
 
 def _finish(axes: Any, lines: Mapping[str, Any]) -> "Figure":
+    # Of many lines, whose colours form a scale, the legend shows a few.
+    shown = list(lines)[:: math.ceil(len(lines) / 16)]
+    labels = [
+        _text(label if len(label) <= 60 else f"{label[:20]}...{label[-37:]}") for label in shown
+    ]
+    few = len(shown) <= 4
+    where = (
+        {} if few else {"loc": "outside lower center", "ncols": 1 + (max(map(len, labels)) < 45)}
+    )
+    if not few:
+        axes.figure.set_figheight(4.2 + 0.2 * len(shown) / where["ncols"])  # type: ignore[operator]
     # Passing the labels keeps those that start with an underscore.
-    axes.legend(lines.values(), [_text(label) for label in lines])
+    owner = axes if few else axes.figure
+    owner.legend([lines[label] for label in shown], labels, fontsize="small", **where)
     return axes.figure
 
 
-def _band(axes: Any, x: Any, y: Any) -> Any:
+def _log_if_wide(axes: Any, values: np.ndarray) -> None:
+    values = values[np.isfinite(values)]
+    if values.size and values.min() >= 0 and values.max() > max(20 * values.min(), 0):
+        axes.set_yscale("log")
+
+
+def _band(axes: Any, x: Any, y: Any, lines: int) -> Any:
     """The median over runs, with the 25-75% and 5-95% ranges shaded."""
     low, lower, median, upper, high = np.quantile(
         y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest"
     )
     (line,) = axes.plot(x, median)
-    for ends in (low, high), (lower, upper):
+    for ends in ((low, high), (lower, upper)) if lines <= _MOST_BANDS else ():
         axes.fill_between(x, *ends, color=line.get_color(), alpha=0.18, linewidth=0)
     return line
 
@@ -52,7 +91,8 @@ def _curves(result: Result, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The history's evaluation counts, and each run's `values` there."""
     if result.history.evals.size == 0:
         raise ValueError("The result has no history to plot; search with history=100.")
-    return np.atleast_2d(result.history.evals).max(axis=0), np.atleast_2d(values)
+    values = np.asarray(values) if result.status.ndim else np.asarray(values)[None]
+    return np.atleast_2d(result.history.evals).max(axis=0), values
 
 
 def plot_convergence(
@@ -69,18 +109,17 @@ def plot_convergence(
     'log'
     """
     y_label = "best value so far" if not optimum else "distance from the optimal value"
-    axes, lines, drawn = _axes(title, "evaluations", y_label), {}, []
-    for label, result in _labelled(results).items():
+    results = _labelled(results)
+    axes, lines, drawn = _axes(title, "evaluations", y_label, len(results)), {}, []
+    for label, result in results.items():
         if result.objectives > 1:
             raise ValueError(f"{label} has several objectives; use plot_fronts.")
         x, y = _curves(result, result.history.fun)
         y = np.where(np.isnan(y), -np.inf if result.maximized else np.inf, y)
         y = y if optimum is None else np.abs(y - optimum)
-        lines[label] = _band(axes, x, y)
-        drawn.append(y[np.isfinite(y)])
-    values = np.concatenate(drawn)
-    if values.size and values.min() >= 0 and values.max() > max(20 * values.min(), 0):
-        axes.set_yscale("log")
+        lines[label] = _band(axes, x, y, len(results))
+        drawn.append(y.ravel())
+    _log_if_wide(axes, np.concatenate(drawn))
     return _finish(axes, lines)
 
 
@@ -107,4 +146,124 @@ def plot_fronts(
         lines["true front"] = axes.scatter(*points, s=2, color="0.6")
     for label, result in _labelled(results).items():
         lines[label] = axes.scatter(*result.front(row)[1].T[[first, second]], s=14, alpha=0.8)
+    return _finish(axes, lines)
+
+
+def plot_run_lengths(results: Results, *, title: str = "") -> "Figure":
+    """The share of runs that have reached the target, against the evaluations spent.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), runs=3,
+    ...                      target=0.5)
+    >>> float(plot_run_lengths(result).axes[0].lines[0].get_ydata()[-1])
+    1.0
+    """
+    results = _labelled(results)
+    axes, lines = _axes(title, "evaluations", "share of runs at the target", len(results)), {}
+    spent = np.concatenate([np.ravel(result.evals) for result in results.values()])
+    for label, result in results.items():
+        lengths = np.sort(np.ravel(evals_to_target(result)))
+        x = np.r_[0.8 * spent.min(), lengths[np.isfinite(lengths)], spent.max()]
+        (lines[label],) = axes.step(
+            x, np.searchsorted(lengths, x, "right") / len(lengths), where="post"
+        )
+    axes.set(ylim=(-0.02, 1.02), xscale="log" if spent.max() > 10 * spent.min() else "linear")
+    return _finish(axes, lines)
+
+
+def plot_diagnostic(results: Results, name: str, *, title: str = "") -> "Figure":
+    """One of `history.diagnostics`, such as "eta", drawn as in `plot_convergence`.
+
+    A quantity with several parts, such as CCO's "wins", gets a line for each.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.G3())
+    >>> plot_diagnostic(result, "eta")
+    Traceback (most recent call last):
+    ValueError: G3 keeps no diagnostics.
+    """
+    curves: dict[str, tuple[Any, Any]] = {}
+    for label, result in _labelled(results).items():
+        if not (kept := result.history.diagnostics):
+            raise ValueError(f"{label} keeps no diagnostics.")
+        x, y = _curves(result, kept[_checks.one_of(f"{label}'s diagnostic", name, kept)])
+        parts = np.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0)
+        curves |= {label + f" [{i}]" * (y.ndim > 2): (x, part) for i, part in enumerate(parts)}
+    axes = _axes(title, "evaluations", ADAPTED.get(name, name), len(curves))
+    return _finish(
+        axes, {label: _band(axes, x, y, len(curves)) for label, (x, y) in curves.items()}
+    )
+
+
+def _series(study: Any, setting: str, problem: str | None) -> dict[str, list[Cell]]:
+    """The cells in which `setting` is a number, grouped by all their other settings."""
+    groups: dict[str, list[Cell]] = {}
+    for cell in study._cells(problem).values():
+        if type(cell.settings.get(setting)) in (int, float):
+            others = [item for item in cell.settings.items() if item[0] != setting]
+            groups.setdefault(repr((cell.kind, others)), []).append(cell)
+    series = {}
+    for cells in groups.values():
+        if len(cells) > 1:
+            words = [cell.algorithm.split() for cell in cells]
+            label = " ".join(word for word in words[0] if all(word in each for each in words))
+            label = cells[0].algorithm if label in series or not label else label
+            series[label] = sorted(cells, key=lambda cell: cell.settings[setting])
+    return series
+
+
+def swept_settings(study: Any, problem: str | None) -> list[str]:
+    names = {name: None for cell in study._cells(problem).values() for name in cell.settings}
+    return [name for name in names if _series(study, name, problem)]
+
+
+def plot_sweep(
+    study: Any,
+    setting: str,
+    *,
+    problem: str | None = None,
+    measure: str | None = None,
+    title: str = "",
+) -> "Figure":
+    """A study's results against one numeric setting, with 95% intervals.
+
+    `measure` is "score", the median, or "evals", the expected evaluations to the target. The
+    default is "evals" if any run reached a target.
+
+    >>> import jaxevo as je
+    >>> study = je.studies.run(je.studies.sweep(je.GA(), crossover_rate=[0.5, 0.9]),
+    ...                        je.problems.sphere(3), key=0, runs=5, max_evals=900)
+    >>> plot_sweep(study, "crossover_rate").axes[0].get_ylabel()
+    'median value'
+    """
+    if not (series := _series(study, setting, problem)):
+        varied = ", ".join(swept_settings(study, problem)) or "none"
+        raise ValueError(
+            f"setting={setting!r} is not a number that the study varies; it varies {varied}."
+        )
+    cells = [cell for each in series.values() for cell in each]
+    reached = any(np.isfinite(evals_to_target(cell.result)).any() for cell in cells)
+    measure = _checks.one_of(
+        "measure", measure or ("evals" if reached else "score"), ("score", "evals")
+    )
+
+    def estimate(cell: Cell) -> statistics.Estimate:
+        if measure == "score":
+            return statistics.median(cell.scores)
+        return statistics.expected_evals(
+            cell.result.evals, np.isfinite(evals_to_target(cell.result))
+        )
+
+    score = "median hypervolume" if cells[0].result.objectives > 1 else "median value"
+    y_label = score if measure == "score" else "expected evaluations to the target"
+    axes, lines, drawn = _axes(title or cells[0].problem, setting, y_label, len(series)), {}, []
+    for label, each in series.items():
+        x, (y, low, high) = (
+            [cell.settings[setting] for cell in each],
+            np.transpose([*map(estimate, each)]),
+        )
+        (lines[label],) = axes.plot(x, y, marker="o")
+        axes.vlines(x, low, high, color=lines[label].get_color())
+        drawn.append(y)
+    _log_if_wide(axes, np.concatenate(drawn))
     return _finish(axes, lines)

@@ -1,0 +1,64 @@
+"""Refusing a search that cannot fit, before it is compiled."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevo.engine import run as life
+from jaxevo.engine.task import Task
+from jaxevo.engine.values import Values
+
+_COPIES_OF_RESULTS = 2  # the ledger's, and the caller's or a file's
+_COPIES_OF_STATE = 6  # a step's input, output and children; measured on the GA
+_LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def available() -> float:
+    """The machine's memory, or its container's limit. Infinite where it cannot be read."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _LIMIT_FILES:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits)
+
+
+def _state_and_result(task: Task, number: Any) -> Any:
+    genomes = life.first_genomes(task, number)
+    fun = jnp.zeros((len(genomes), *(2,) * task.algorithm.several_objectives), task.space.dtype)
+    record = life.begin(task, number, genomes, Values(fun, None))
+    return record, life.report(task, record)
+
+
+def footprint(task: Task) -> tuple[int, int]:
+    """The bytes that one run needs while it is worked on, and those that its result keeps."""
+    record, result = jax.eval_shape(_state_and_result, task.without_objective(), np.int32(0))
+    return _COPIES_OF_STATE * size_in_bytes(record), _COPIES_OF_RESULTS * size_in_bytes(result)
+
+
+def require(working: float, results: float = 0) -> None:
+    """Raise unless that many bytes fit."""
+    if working + results <= (limit := available()):
+        return
+    if results > working:
+        what, fix = (
+            "the results",
+            "lower runs or history, or take the runs in parts with runs=range(a, b)",
+        )
+    else:
+        what, fix = "the runs in hand", "lower the population, or the size of the problem"
+    raise ValueError(
+        f"This needs about {(working + results) / 1e9:,.1f} GB of memory, most of it for {what}, "
+        f"and the machine has {limit / 1e9:,.1f} GB; {fix}."
+    )

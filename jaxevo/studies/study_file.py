@@ -1,0 +1,203 @@
+"""A study from a TOML file. docs/studies.md describes it."""
+
+import codecs
+import contextlib
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxevo import _checks
+from jaxevo.algorithms import Algorithm
+from jaxevo.problems import Problem
+from jaxevo.studies import names
+from jaxevo.studies.grid import check_cells, combinations, label_with, unique
+
+_MOST_BYTES = 1_000_000
+_EACH_PROBLEM = "max_evals", "target", "tolerance", "reference", "maximize"
+_TOP = "key", "runs", "history", "dtype", "baseline", "algorithms", "problems", *_EACH_PROBLEM
+_PROBLEM = "name", "label", "n", "lower", "upper", "init", "host", "constraints", "optimum"
+_MOVES = "shifted", "rotated", "skewed"
+
+
+def _decoded(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if 0 in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252")
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        found |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return found
+
+
+class StudyFile:
+    """The file's contents. Read `dtype` first: problems are built in JAX's default float."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._lines = path, list[str]()
+        if not path.is_file():
+            raise ValueError(f"There is no study file {str(path)!r}.")
+        with self._at():
+            if path.stat().st_size > _MOST_BYTES:
+                raise ValueError(
+                    f"A study file is limited to {_MOST_BYTES:,} bytes; use lists for sweeps."
+                )
+            text = re.sub(r"\r\n?", "\n", _decoded(path.read_bytes()))
+            self._top = tomllib.loads(text)
+        self._lines = text.split("\n")
+        with self._at():
+            self._top = _matched("key", self._top, _TOP)
+            self.dtype = names.match("dtype", self._top.get("dtype", "float64"), names.DTYPES)
+
+    @contextlib.contextmanager
+    def _at(self, section: str = "", index: int = 0) -> Iterator[None]:
+        """Put the place before an error: the entry, and the line with the word at fault."""
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            line = self._line(str(error), section, index)
+            place = [
+                str(self._path),
+                f"line {line}" if line else "",
+                section and f"{section} entry {index + 1}",
+            ]
+            raise ValueError(f"{', '.join(filter(None, place))}: {error}") from error
+
+    def _line(self, message: str, section: str, index: int) -> int | None:
+        lines = [line.partition("#")[0].casefold() for line in self._lines]
+        starts = [
+            i for i, line in enumerate(lines) if re.match(rf"\s*\[\[\s*{section}\s*\]\]", line)
+        ]
+        first = starts[index] if section and index < len(starts) else 0
+        fault = re.match(r"([\w.]+)=", message) or re.search(r"(?<!\w)'(.+?)'(?!\w)", message)
+        if fault is None:
+            return first + 1 if starts else None
+        word = re.compile(rf"(?<![\w-]){re.escape(fault[1].casefold())}(?![\w-])")
+        return next((i + 1 for i in range(first, len(lines)) if word.search(lines[i])), None)
+
+    def _entries(self, section: str) -> list[dict[str, Any]]:
+        entries = self._top.get(section)
+        entries = [entries] if isinstance(entries, str | dict) else entries
+        with self._at():
+            if not (isinstance(entries, list) and entries):
+                raise ValueError(f"It needs {section}: a list of names, or [[{section}]] tables.")
+        return [each if isinstance(each, dict) else {"name": each} for each in entries]
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `studies.run`, and `baseline`."""
+        algorithms, problems = list[Any](), list[Any]()
+        for index, entry in enumerate(self._entries("algorithms")):
+            with self._at("algorithms", index):
+                algorithms += _algorithms(entry)
+                check_cells(len(algorithms))
+        for index, entry in enumerate(self._entries("problems")):
+            with self._at("problems", index):
+                problems += _problems(
+                    entry, self._top, self._path.parent, len(algorithms), len(problems)
+                )
+        with self._at():
+            found: dict[str, Any] = {"algorithms": unique("algorithm", algorithms)}
+            found["problems"] = unique("problem", [(label, each) for label, each, _ in problems])
+            found |= {
+                name: {label: own[name] for label, _, own in problems} for name in _EACH_PROBLEM
+            }
+            if "runs" not in self._top:
+                raise ValueError("It needs a number of runs; add a line such as runs = 30.")
+            found["runs"] = _checks.whole("runs", self._top["runs"], 1)
+            found["key"] = _checks.whole("key", self._top.get("key", 0), 0, 2**64 - 1)
+            found["history"] = _checks.whole("history", self._top.get("history", 100), 0)
+            baseline = self._top.get("baseline")
+            found["baseline"] = baseline and names.match("baseline", baseline, found["algorithms"])
+        return found
+
+
+def _matched(what: str, table: dict[str, Any], known: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := names.match(what, key, known)) in found:
+            raise ValueError(f"{key!r} is given twice; keep one.")
+        found[name] = value
+    return found
+
+
+def _name_of(entry: dict[str, Any]) -> str:
+    if not isinstance(name := entry.get("name"), str):
+        raise ValueError('It needs a name, such as name = "GA" or name = "sphere".')
+    return name
+
+
+def _algorithms(entry: dict[str, Any]) -> list[tuple[str, Algorithm | None]]:
+    """A list of values is a sweep."""
+    entry = _dotted(entry)
+    own = {key: entry.pop(key) for key in list(entry) if key.casefold() in ("name", "label")}
+    own = _matched("key", own, ("name", "label"))
+    name = names.match("algorithm", _name_of(own), [*names.ALGORITHMS, "default"])
+    if name == "default":
+        if entry:
+            raise ValueError(
+                f"The default algorithm has no settings; leave {next(iter(entry))!r} out."
+            )
+        return [(own.get("label", name), None)]
+    values, swept = {}, set()
+    for key, value in entry.items():
+        is_one_list = name == "CCO" and key.casefold() == "crossovers" and isinstance(value, list)
+        if value == []:
+            raise ValueError(f"{key}=[] is empty; give at least one value.")
+        if isinstance(value, list) and not (is_one_list and not isinstance(value[0], list)):
+            swept.add(key)
+        values[key] = value if key in swept else [value]
+    found: list[tuple[str, Algorithm | None]] = []
+    for settings in combinations(values):
+        algorithm = names.algorithm_named(name, settings)
+        shown = {k: v for k, v in settings.items() if k in swept or "label" not in own}
+        found.append(
+            (label_with(str(own.get("label", name)), names.as_spelt(algorithm, shown)), algorithm)
+        )
+    return found
+
+
+def _problems(
+    entry: dict[str, Any], top: dict[str, Any], folder: Path, algorithms: int, so_far: int
+) -> list[tuple[str, Problem, dict[str, Any]]]:
+    entry = _matched("key", entry, (*_PROBLEM, *_MOVES, *_EACH_PROBLEM))
+    has_own_goal = "target" in entry or "tolerance" in entry
+    inherited = {
+        k: v for k, v in top.items() if not (has_own_goal and k in ("target", "tolerance"))
+    }
+    own = {name: entry.get(name, inherited.get(name)) for name in _EACH_PROBLEM}
+    if own["max_evals"] is None:
+        raise ValueError("It needs a budget; add a line such as max_evals = 100000.")
+    sizes = entry["n"] if isinstance(entry.get("n"), list) else [entry.get("n")]
+    check_cells(algorithms * (so_far + len(sizes)))
+    bounds = {name: entry.get(name) for name in ("lower", "upper", "init")}
+    host, found = _checks.flag("host", entry.get("host", False)), []
+    for n in sizes:
+        problem = names.problem_named(_name_of(entry), n=n, **bounds, host=host, folder=folder)
+        if "constraints" in entry:
+            limits = names.function_in_file(str(entry["constraints"]), folder)
+            problem = dataclasses.replace(problem, constraints=limits)
+        if "optimum" in entry:
+            problem = dataclasses.replace(
+                problem, optimum=_checks.real("optimum", entry["optimum"])
+            )
+        for move in _MOVES[:2]:
+            if (key := entry.get(move, False)) is not False:
+                problem = getattr(problem, move)(_checks.whole(move, 0 if key is True else key, 0))
+        if _checks.flag("skewed", entry.get("skewed", False)):
+            problem = problem.skewed()
+        label = str(entry.get("label", problem.name))
+        needs_n = len(sizes) > 1 and ("label" in entry or ":" in entry["name"])
+        found.append((label_with(label, {"n": n} if needs_n else {}), problem, own))
+    return found

@@ -1,0 +1,77 @@
+"""Tables, as Markdown or CSV. Text in them stays text."""
+
+import csv
+import dataclasses
+import io
+import math
+import re
+from typing import Any
+
+from jaxevo.engine import archive
+
+_MARKUP = re.compile(r"[\\`*\[\]<>|$~&#]|(?<![^\W_])_|_(?![^\W_])")
+
+
+def markdown_text(text: str) -> str:
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.splitlines()))
+
+
+def shown(value: Any) -> str:
+    """A value for people: counts in full, other numbers to four digits."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e8 else f"{value:.4g}"
+    return f"{value:,}" if type(value) is int else str(value)
+
+
+def _csv_cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; an apostrophe stops it."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
+    return f"'{value}" if is_formula else value
+
+
+def write_text(path: archive.PathLike, text: str) -> None:
+    archive.replace(archive.as_path("path", path), lambda file: file.write(text.encode()))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Table:
+    """Rows that share their columns. `pandas.DataFrame(table.rows)` takes them as they are.
+
+    >>> print(Table([{"name": "a|b", "value": 0.123456}]))
+    | name | value |
+    | --- | --- |
+    | a\\|b | 0.1235 |
+    """
+
+    rows: list[dict[str, Any]]
+
+    @property
+    def columns(self) -> list[str]:
+        return list({name: None for row in self.rows for name in row})
+
+    def markdown(self) -> str:
+        """For reading. The columns `a_low` and `a_high` join `a` as its interval."""
+        everything = self.columns
+        ends = {name + end for name in everything for end in ("_low", "_high")}
+        columns = [name for name in everything if name not in ends]
+
+        def cell(row: dict[str, Any], name: str) -> str:
+            low, high = (shown(row.get(name + end)) for end in ("_low", "_high"))
+            return shown(row.get(name)) + (f" ({low} to {high})" if low and low != high else "")
+
+        lines = [columns, ["---"] * len(columns)]
+        lines += [[cell(row, name) for name in columns] for row in self.rows]
+        return "\n".join("| " + " | ".join(map(markdown_text, line)) + " |" for line in lines)
+
+    def csv(self) -> str:
+        """For programs, with every digit."""
+        text, columns = io.StringIO(), self.columns
+        writer = csv.writer(text)
+        writer.writerow(map(_csv_cell, columns))
+        writer.writerows([_csv_cell(row.get(name)) for name in columns] for row in self.rows)
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.markdown()
