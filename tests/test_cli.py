@@ -87,7 +87,7 @@ STUDY = """key = 3
 runs = 4
 max_evals = 600
 tolerance = 0.01
-baseline = "GA population=20 crossover.eta=15.0"
+baseline = "GA population=20 crossover.eta=15"
 
 [[algorithms]]
 name = "GA"
@@ -111,7 +111,7 @@ def test_a_study_file_in_any_encoding_and_case_gives_the_same_report(command, tm
         assert command(f"study {name}.toml")[0] == 0
     tables = {(tmp_path / f"{name}-results/runs.csv").read_text() for name in spellings}
     assert len(tables) == 1
-    assert tables.pop().count("sphere-3,GA population=20 crossover.eta=2.0,") == 4
+    assert tables.pop().count("sphere-3,GA population=20 crossover.eta=2,") == 4
     assert command("study plain.toml")[0] == 0
 
 

@@ -46,6 +46,7 @@ def test_a_result_comes_back_whole_with_any_structure_and_dtype(tmp_path):
     assert np.load(path, allow_pickle=False).files[0] == "jaxevo.json"
 
 
+HEED_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 SCRIPT = """
 import sys, jaxevo as je
 problem = je.problems.rosenbrock(20)
@@ -65,10 +66,9 @@ def spent(path):
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_a_process_that_is_killed_and_interrupted_resumes_to_the_same_bits(tmp_path):
     path, out = tmp_path / "state", tmp_path / "out"
-    command = [sys.executable, "-c", SCRIPT, str(path), str(out)]
+    command = [sys.executable, "-c", HEED_CTRL_C + SCRIPT, str(path), str(out)]
     for sign, beyond in (signal.SIGKILL, 1_000_000), (signal.SIGINT, 3_000_000):
-        default = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL, preexec_fn=default) as process:
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             while spent(path) < beyond and process.poll() is None:
                 time.sleep(0.01)
             process.send_signal(sign)

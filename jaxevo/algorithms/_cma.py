@@ -220,11 +220,11 @@ def _watched(
     best = jnp.minimum(best, watch.best)
     behind = jnp.where(best < infeasible_floor(genes.dtype), best - rival, 0)
     flat = ~(middle - best > 4 * eps**0.9 * jnp.abs(best))
-    quiet = jnp.where(flat | (middle - best < 1e-3 * behind), watch.quiet + 1, 0)
+    quiet = jnp.where(flat | (middle - best < 0.02 * behind), watch.quiet + 1, 0)
     deviations = _deviations(g) * g.unit
     resolution = max(eps, 1e-11) * jnp.maximum(jnp.abs(g.mean), math.sqrt(eps) * genes.width)
     converged = (flat & (quiet >= 5)) | jnp.all(deviations <= resolution)
     broken = ~jnp.all(jnp.isfinite(deviations + g.mean)) | ~jnp.isfinite(g.factor.ravel()[-1])
-    stagnant = since_best > 40 + 100 * genes.size // size
+    stagnant = since_best > 15 + 30 * genes.size // size
     over = converged | broken | stagnant | (quiet >= 5)
     return Watch(best, jnp.minimum(middle, watch.middle), since_best, quiet, converged, over)

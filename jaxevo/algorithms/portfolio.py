@@ -123,7 +123,7 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
         - jnp.where(plan.stage == SMALL, spent, 0)
     )
     # A large run must have time to converge.
-    affordable = left // (population * (60 + 6 * genes.size))
+    affordable = left // (population * (100 + 12 * genes.size))
     blocks = jnp.minimum(jnp.minimum(8 * plan.blocks, most), affordable)
     stage = jnp.where((lead <= 0) & (blocks > 1), LARGE, SMALL)
     stage = jnp.where((plan.stage == AXES) & (state.sweep.hops > 0), REFINE, stage)

@@ -12,8 +12,8 @@ from jaxevo.spaces import Bits
 
 
 def _ackley(x: Array) -> Array:
-    radius, ripple = jnp.sqrt(jnp.mean(x**2)), jnp.mean(jnp.cos(2 * jnp.pi * x))
-    return -20 * jnp.expm1(-0.2 * radius) - math.e * jnp.expm1(ripple - 1)
+    radius, ripple = jnp.sqrt(jnp.mean(x**2)), jnp.mean(jnp.cos(2 * jnp.pi * x) - 1)
+    return -20 * jnp.expm1(-0.2 * radius) - math.e * jnp.expm1(ripple)
 
 
 def ackley(n: int = 10) -> Problem:

@@ -94,7 +94,7 @@ def _labelled(what: str, given: Any, kind: Any) -> dict[str, Any]:
             return item.items()
         if isinstance(item, Algorithm):
             return [(label_with(item.name, changed_settings(item)), item)]
-        return [(getattr(item, "name", "default"), item)]
+        return [(item.name if isinstance(item, Problem) else "default", item)]
 
     items = given if isinstance(given, list | tuple) else [given]
     check_cells(len(items))
