@@ -1,7 +1,7 @@
 """Score algorithms on COCO's 24 bbob functions: python -m benchmarks.bbob default pycma ...
 
 The score is the share of 51 error targets, from 1e2 down to 1e-8, reached within the budget,
-averaged over functions and instances. The default was tuned on instances 1 to 5 only.
+averaged over functions and instances. The default was tuned on instances 1 to 8 only.
 """
 
 import argparse

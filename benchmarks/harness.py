@@ -36,6 +36,7 @@ class Case:
     title: str
     quality: str
     sides: tuple[Side, ...]
+    unit: tuple[str, float] = "M evals/s", 1e6
 
 
 def jaxevo_job(
@@ -57,7 +58,9 @@ def jaxevo_job(
 _pools: list[ProcessPoolExecutor] = []
 
 
-def on_every_core(one: Callable[[int], tuple[int, Any]], count: int) -> Job:
+def on_every_core(
+    one: Callable[[int], tuple[int, Any]], count: int, average: Any = np.median
+) -> Job:
     """A job of `count` calls of `one(seed)`, spread over a process per core."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     pool = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
@@ -65,7 +68,7 @@ def on_every_core(one: Callable[[int], tuple[int, Any]], count: int) -> Job:
 
     def job(seed: int) -> tuple[int, float]:
         evals, quality = zip(*pool.map(one, range(seed * count, (seed + 1) * count)), strict=True)
-        return sum(evals), float(np.median(np.hstack(quality)))
+        return sum(evals), float(average(np.hstack(quality)))
 
     return job
 
@@ -112,7 +115,10 @@ def _peak_megabytes() -> float:
 
 
 def compare(case: Case, rounds: int) -> str:
-    """A Markdown table of medians. Set-up is the first call's time beyond the median."""
+    """A Markdown table of medians.
+
+    The lead is the first row's over each. Set-up is the first call's time beyond the median.
+    """
     with contextlib.ExitStack() as stack:
         context = multiprocessing.get_context("spawn")
         pools = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in case.sides]
@@ -124,7 +130,7 @@ def compare(case: Case, rounds: int) -> str:
         peaks = [pool.submit(_peak_megabytes).result() for pool in pools]
     lines = [
         f"{case.title}\n",
-        f"| | dtype | M evals/s | first row's lead | s | set-up, s | peak MB | {case.quality} |",
+        f"| | dtype | {case.unit[0]} | lead | s | set-up, s | peak MB | {case.quality} |",
         "| --- " * 8 + "|",
     ]
     speeds = []
@@ -134,8 +140,8 @@ def compare(case: Case, rounds: int) -> str:
         seconds, _, quality = (statistics.median(column) for column in zip(*timed, strict=True))
         speeds.append(statistics.median(evals / took for took, evals, _ in timed))
         lines.append(
-            f"| {side.name} | {side.dtype} | {speeds[-1] / 1e6:.3g} "
-            f"| {speeds[0] / speeds[-1]:.1f}x "
+            f"| {side.name} | {side.dtype} | {speeds[-1] / case.unit[1]:.4g} "
+            f"| {speeds[0] / speeds[-1]:.3g}x "
             f"| {seconds:.3g} | {max(first[0] - seconds, 0):.1f} | {peak:.0f} | {quality:.4g} |"
         )
     return "\n".join(lines) + "\n"

@@ -1,9 +1,9 @@
 """Where each algorithm's time goes: python -m benchmarks.shares [ALGORITHM ...]
 
 A search is one native function, so its stages are timed by difference. The objective is timed
-alone, in batches of the algorithm's size. The stream's share is what a three-step mixer in place
-of Threefry saves. Variation is what further calls of `ask` cost, less the stream; it includes
-the choice of parents. Selection is the rest: survival, adaptation and the engine's books.
+alone, in batches of the algorithm's size. The stream's share is what a second pass of the cipher
+adds. Variation is what further calls of `ask` cost, less the stream; it includes the
+choice of parents. Selection is the rest: survival, adaptation and the engine's books.
 """
 
 import sys
@@ -12,7 +12,6 @@ from typing import Any
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -40,11 +39,13 @@ def repeating(inner: Algorithm, asks: int) -> Algorithm:
 
     kind = type(inner)
     if kind not in _wrappers:
-        passed = "search_space first_size first_population init tell members wants_gradient".split()
+        passed = ["search_space", "first_size", "first_population", "init", "tell", "members", "wants_gradient"]
         body: dict[str, Any] = {
             name: lambda self, *args, name=name: getattr(self.inner, name)(*args) for name in passed
         }
-        body |= {name: getattr(inner, name) for name in ("sparse", "several_objectives", "uses_gradient")}
+        body |= {
+            name: getattr(inner, name) for name in ("sparse", "several_objectives", "uses_gradient")
+        }
         body |= {"ask": ask, "inner": part(None, Algorithm), "asks": count(1, 1)}
         body["__annotations__"] = {"inner": Any, "asks": int}
         _wrappers[kind] = type("Repeating", (Algorithm,), body)
@@ -54,10 +55,17 @@ def repeating(inner: Algorithm, asks: int) -> Algorithm:
 _wrappers: dict[type, type] = {}
 
 
-def mixer(words, counter):
-    x = (counter + words[0]) * np.uint32(0x9E3779B1) ^ words[1]
-    x = (x ^ (x >> 15)) * np.uint32(0x85EBCA77)
-    return x ^ (x >> 13), x >> 16
+def ciphering(times: int):
+    """Threefry applied to its own output, which is as random and `times` as costly."""
+    cipher = je.random._threefry
+
+    def repeated(words, counter):
+        for _ in range(times):
+            x, y = cipher(words, counter)
+            counter = x ^ y
+        return x, y
+
+    return mock.patch.object(je.random, "_threefry", repeated)
 
 
 def least_time(work) -> float:
@@ -103,17 +111,21 @@ def row(name: str) -> str:
     whole, objective = search_cost(problem, algorithm), objective_cost(problem, algorithm)
     single, triple = (search_cost(problem, repeating(algorithm, asks)) for asks in (1, 3))
     jax.clear_caches()
-    with mock.patch.object(je.random, "_threefry", mixer), jax.default_matmul_precision("highest"):
-        stream = max(whole - search_cost(problem, algorithm), 0)  # the setting forces a new program
+    with ciphering(2), jax.default_matmul_precision("highest"):  # the setting forces a new program
+        stream = max(search_cost(problem, algorithm) - whole, 0)
     jax.clear_caches()
     variation = np.clip((triple - single) / 2 - stream, 0, whole - objective - stream)
-    shares = np.array([objective, stream, variation, whole - objective - stream - variation]) / whole
+    shares = (
+        np.array([objective, stream, variation, whole - objective - stream - variation]) / whole
+    )
     cells = [f"{CORES / whole / 1e6:.3g}", *(f"{share:.0%}" for share in shares)]
     return f"| `{name}` | {' | '.join(cells)} | {whole / objective:.0f}x |"
 
 
 if __name__ == "__main__":
-    print("| | M evals/s | objective | stream | variation | selection | time over the objective's |")
+    print(
+        "| | M evals/s | objective | stream | variation | selection | time over the objective's |"
+    )
     print("| --- " * 7 + "|")
     for each in sys.argv[1:] or [name for name in ALGORITHMS if name != "Polished"]:
         print(row(each), flush=True)

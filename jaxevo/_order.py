@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import once, put, running, take
+from jaxevo._xla import add_at, once, put, put_row, running, take
 
 _PAIRWISE_LIMIT = 1024  # beyond this, comparing all pairs costs more than a sort
 
@@ -34,7 +34,7 @@ def ranks(*keys: Array) -> Array:
         return total + _ahead(other[0], keys, other[1] < index).astype(np.int32), None
 
     def on_cpu() -> Array:
-        return lax.scan(count_if_ahead, jnp.zeros_like(index), (keys, index))[0]
+        return lax.scan(count_if_ahead, jnp.zeros_like(index), (keys, index), unroll=4)[0]
 
     def all_at_once() -> Array:
         columns, rows = [key[:, None] for key in keys], [key[None] for key in keys]
@@ -65,6 +65,22 @@ def order(*keys: Array) -> Array:
     if len(index) > _PAIRWISE_LIMIT:
         return lax.sort((*keys, index), num_keys=len(keys))[-1]
     return put(index, ranks(*keys), index)
+
+
+def grouped(labels: Array) -> Array:
+    """`order` for labels from 0 to their number, by a counting sort."""
+
+    def on_cpu() -> Array:
+        sizes = add_at(jnp.zeros(len(labels) + 1, np.int32), labels, jnp.ones_like(labels))
+
+        def place(free: Array, label: Array) -> tuple[Array, Array]:
+            at = once(take(free, label))
+            return put_row(free, label, at + 1), at
+
+        places = lax.scan(place, running(jnp.add, sizes) - sizes, labels)[1]
+        return put(labels, places, lax.iota(np.int32, len(labels)))
+
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: order(labels))
 
 
 def compact(mask: Array) -> tuple[Array, Array]:

@@ -68,6 +68,11 @@ def _threefry(words: Array, counter: Array) -> tuple[Array, Array]:
     return x, y
 
 
+def _whole_vectors(count: int) -> int:
+    """A few spare words cost less than a loop's tail, which ciphers them one at a time."""
+    return 8 * math.ceil(count / 8) if 1 < count < 256 else count
+
+
 def _derive(key: Key, counter: Array) -> Array:
     # XLA would give each of a block's two words its own loop; this way they share one.
     shape = (*counter.shape, 2)
@@ -100,9 +105,10 @@ def draw(key: Key, shape: Shape, transform: Callable[[Array], Any], start: Array
 
     It runs once, on one long axis, where logarithms and the like vectorise fully.
     """
-    counter = lax.iota(np.uint32, math.prod(shape)) + jnp.asarray(start, np.uint32)
+    count = math.prod(shape)
+    counter = lax.iota(np.uint32, _whole_vectors(count)) + jnp.asarray(start, np.uint32)
     x, y = _threefry(key_words(key), counter)
-    return jax.tree.map(lambda flat: flat.reshape(shape), once(transform(x ^ y)))
+    return jax.tree.map(lambda flat: flat[:count].reshape(shape), once(transform(x ^ y)))
 
 
 def bits(key: Key, shape: Shape = ()) -> Array:

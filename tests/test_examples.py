@@ -14,8 +14,30 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+def example(name, run_name=None):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
+
+
+def test_many_fits():
+    found = example("many_fits", "__main__")
+    assert found["result"].x.shape == (10_000, 4)
+    assert np.mean(found["result"].fun <= found["true_residuals"]) > 0.97
+
+
+def test_calibrate_ode():
+    found = example("calibrate_ode", "__main__")
+    assert jax.device_get(found["result"].best().x) == pytest.approx(found["TRUE_RATES"], rel=0.05)
+
+
+def test_network_weights():
+    found = example("network_weights", "__main__")
+    predicted = found["predict"](found["result"].best().x, found["points"])
+    assert np.mean(predicted == found["labels"]) >= 0.98
+
+
+def test_train_through_argmin():
+    params = jax.device_get(example("train_through_argmin", "__main__")["params"])
+    assert params == pytest.approx({"slope": 1.5, "bias": 0.5}, abs=0.01)
 
 
 @pytest.mark.parametrize(

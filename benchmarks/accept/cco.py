@@ -1,27 +1,18 @@
 """The combined crossover: mean absolute error of 30 runs, population 100."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 import jaxevo as je
 from benchmarks.accept import Row
-from jaxevo import problems
+from jaxevo.studies.papers import cco
 
-PROBLEMS = [
-    problems.ackley(5),
-    problems.cosine_mixture(10),
-    problems.goldstein_price(),
-    problems.griewank(5),
-    problems.levy_montalvo(5),
-    problems.paviani(),
-]
 # The paper gives relative errors that divide by zero, so these come from an independent C version.
 EXPECTED = [
     (
         "SBX alone",
-        je.CCO(crossovers=[partial(je.ops.sbx, eta=2.0, mode="line")]),
+        cco.SINGLE["SBX"],
         10_000,
         [1e-3, 3e-4, 0, 0.062, 0.021, 0.0025],
     ),
@@ -38,10 +29,8 @@ EXPECTED = [
 
 def rows() -> Iterator[Row]:
     for name, algorithm, evals, expected in EXPECTED:
-        call = {"key": 0, "algorithm": algorithm, "runs": 30, "max_evals": evals}
-        errors = [
-            np.mean(abs(je.minimize(p.fun, p.space, **call).fun - p.optimum)) for p in PROBLEMS
-        ]
+        study = je.studies.run(algorithm, cco.all_problems(), key=0, runs=cco.RUNS, max_evals=evals)
+        errors = [cco.error(cell) for cell in study.cells]
         # Below 1e-8 an error counts as solved.
         near = np.abs(np.log10(np.maximum(errors, 1e-8) / np.maximum(expected, 1e-8))) <= 1
         measured = " ".join(f"{error:.1g}" for error in errors) + f" ({near.sum()} of 6 near)"

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks
-from jaxevo._order import compact, order, sortable
+from jaxevo._order import compact, grouped, order, sortable
 from jaxevo._xla import once, put, running, take
 from jaxevo.ops._common import floats
 
@@ -40,8 +40,11 @@ def _peel(peel_one: Any, carried: Any, count: int, needed: int) -> Array:
     return lax.while_loop(lambda carry: carry[2] < needed, step, first)[0]
 
 
-def _fronts_of_two(first: Array, second: Array, needed: int) -> Array:
-    """In order of the first objective, a front is the running minimum of the second."""
+def _fronts_of_two(first: Array, second: Array, needed: int) -> tuple[Array, Array]:
+    """The order of the first objective, in which a front is the running minimum of the second.
+
+    Returns that order, and the fronts in it.
+    """
     count, never = len(first), np.iinfo(second.dtype).max
     by_first = order(first, second)
     first, second = once(take((first, second), by_first))
@@ -54,8 +57,7 @@ def _fronts_of_two(first: Array, second: Array, needed: int) -> Array:
         before = jnp.where(leader > 0, take(least, jnp.maximum(leader - 1, 0)), never)
         return once(left & (second < before)), None
 
-    fronts = _peel(peel_one, None, count, needed)
-    return put(fronts, by_first, fronts)
+    return by_first, _peel(peel_one, None, count, needed)
 
 
 def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> Array:
@@ -109,18 +111,14 @@ def nondominated_sort(cost: ArrayLike, *, needed: int | None = None) -> Array:
     bad, keys = jnp.any(jnp.isnan(cost), axis=1), sortable(cost)
     columns = once([jnp.where(bad, np.iinfo(keys.dtype).max - 1, column) for column in keys.T])
     if len(columns) <= 2:
-        return _fronts_of_two(columns[0], columns[-1], needed)
+        by_first, fronts = _fronts_of_two(columns[0], columns[-1], needed)
+        return put(fronts, by_first, fronts)
     return _fronts_of_many(columns, needed)
 
 
-def _gaps(values: Array, fronts: Array) -> Array:
-    """One objective's share of the crowding distance."""
-    index, last = lax.iota(np.int32, len(values)), len(values) - 1
-    finite = jnp.isfinite(values)
-    # Values that are not finite form a group of their own, which gets nothing.
-    keys = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
-    in_order = order(*keys)
-    group, value = once(take(keys, in_order))
+def _gaps_in_order(group: Array, value: Array) -> Array:
+    """One objective's share of the crowding distance, for points sorted by group and value."""
+    index, last = lax.iota(np.int32, len(value)), len(value) - 1
     changes = group[1:] != group[:-1]
     start = running(jnp.maximum, jnp.where(jnp.append(True, changes), index, 0))
     end = running(jnp.minimum, jnp.where(jnp.append(changes, True), index, last), reverse=True)
@@ -129,7 +127,15 @@ def _gaps(values: Array, fronts: Array) -> Array:
     share = jnp.where(
         (index == start) | (index == end), jnp.inf, gap / jnp.where(span > 0, span, 1)
     )
-    share = once(jnp.where((group >= 0) & ((span > 0) | (end - start < 2)), share, 0))
+    return once(jnp.where((group >= 0) & ((span > 0) | (end - start < 2)), share, 0))
+
+
+def _gaps(values: Array, fronts: Array) -> Array:
+    finite = jnp.isfinite(values)
+    # Values that are not finite form a group of their own, which gets nothing.
+    keys = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
+    in_order = order(*keys)
+    share = _gaps_in_order(*once(take(keys, in_order)))
     return jnp.where(values == -jnp.inf, jnp.inf, put(share, in_order, share))
 
 
@@ -156,7 +162,18 @@ def crowding_distance(cost: ArrayLike, fronts: ArrayLike | None = None) -> Array
     return lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0]
 
 
+def _best_first_of_two(cost: Array, count: int) -> Array:
+    """Along a front the second objective falls as the first rises, so one sort serves both."""
+    by_first, fronts = _fronts_of_two(*once(list(sortable(cost).T)), count)
+    rows, fronts = once(take((by_first, fronts), grouped(fronts)))
+    first, second = once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
+    crowding = _gaps_in_order(fronts, first) + _gaps_in_order(fronts, -second)
+    return take(rows, order(fronts, -crowding)[:count])
+
+
 def best_first(cost: Array, count: int) -> Array:
-    """The indices of the `count` best points: by front, then the least crowded."""
+    """The indices of the `count` best of the engine's costs: by front, then the least crowded."""
+    if cost.shape[1] == 2:
+        return _best_first_of_two(cost, count)
     fronts = nondominated_sort(cost, needed=count)
     return order(fronts, -crowding_distance(cost, fronts))[:count]

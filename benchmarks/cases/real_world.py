@@ -1,0 +1,62 @@
+"""SHADE and CMA-ES against evosax's, and many curve fits against a loop over SciPy."""
+
+from functools import partial
+
+import numpy as np
+
+import jaxevo as je
+from benchmarks.cases.ga import evosax_job
+from benchmarks.harness import CORES, Case, Job, Side, jaxevo_job, on_every_core
+from examples import many_fits
+
+RUNS, FITS, SAMPLE = 1024, 10_000, 128
+
+
+def against_evosax(algorithm, peer: str, n: int, population: int, evals: int) -> Case:
+    shared = {"problem": partial(je.problems.rosenbrock, n), "runs": RUNS}
+    ours = {"algorithm": partial(algorithm, population=population), "max_evals": evals, **shared}
+    theirs = {"name": peer, "population": population, "evals": evals, **shared}
+    return Case(
+        f"Rosenbrock-{n}, population {population}, {RUNS} runs of {evals:,} evaluations",
+        "median best",
+        (
+            Side(f"`{algorithm.__name__}`", jaxevo_job, ours),
+            Side(f"evosax `{peer}`", evosax_job, theirs, cpu_devices=CORES),
+        ),
+    )
+
+
+def fits_job() -> Job:
+    spectra, true_residuals = many_fits.simulate(FITS)
+    return lambda seed: (FITS, float(np.mean(many_fits.fit(spectra, seed).fun <= true_residuals)))
+
+
+def scipy_fits(seed: int, count: int = 16) -> tuple[int, float]:
+    """SciPy's defaults, which stop when the population has converged and then polish."""
+    from scipy.optimize import differential_evolution
+
+    bounds, solved = list(zip(many_fits.LOWER, many_fits.UPPER, strict=True)), []
+    for measured, enough in zip(*many_fits.simulate(count, seed), strict=True):
+        fit = differential_evolution(many_fits.residual, bounds, (measured, np), seed=seed)
+        solved.append(fit.fun <= enough)
+    return count, float(np.mean(solved))
+
+
+CASES = {
+    "shade": against_evosax(je.SHADE, "DifferentialEvolution", 30, 100, 2000),
+    "cmaes": against_evosax(je.CMAES, "CMA_ES", 30, 14, 700),
+    "fits": Case(
+        f"{FITS:,} fits of examples/many_fits.py",
+        "success rate",
+        (
+            Side("`SHADE`", fits_job),
+            Side(
+                f"SciPy `differential_evolution`, {SAMPLE} fits",
+                on_every_core,
+                {"one": scipy_fits, "count": SAMPLE // 16, "average": np.mean},
+                "float64",
+            ),
+        ),
+        unit=("fits/s", 1),
+    ),
+}

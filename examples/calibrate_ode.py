@@ -1,0 +1,44 @@
+"""Calibrate a predator-prey model to simulated counts.
+
+The four rates are known only to within a factor of a hundred, so they are searched on a
+logarithmic scale. Rates at which the solver blows up give NaN, which simply loses.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxevo as je
+
+TRUE_RATES = {"birth": 1.1, "predation": 0.4, "death": 0.4, "conversion": 0.1}
+STEP, STEPS = 0.25, 60
+
+
+def trajectory(rates):
+    """The logarithms of both populations, by the classical Runge-Kutta method."""
+
+    def slope(state):
+        prey, predators = jnp.exp(state)
+        growth = rates["birth"] - rates["predation"] * predators
+        return jnp.stack([growth, rates["conversion"] * prey - rates["death"]])
+
+    def step(state, _):
+        a = slope(state)
+        b = slope(state + STEP / 2 * a)
+        c = slope(state + STEP / 2 * b)
+        state += STEP / 6 * (a + 2 * b + 2 * c + slope(state + STEP * c))
+        return state, state
+
+    return jax.lax.scan(step, jnp.log(jnp.array([8.0, 2.0])), length=STEPS)[1]
+
+
+def misfit(rates, observed):
+    return jnp.mean((trajectory(rates) - observed) ** 2)
+
+
+if __name__ == "__main__":
+    observed = trajectory(TRUE_RATES) + np.random.default_rng(0).normal(0, 0.05, (STEPS, 2))
+    space = je.Box(dict.fromkeys(TRUE_RATES, 0.03), 3.0, log=True)
+    result = je.minimize(misfit, space, args=(observed,), key=0, runs=4, max_evals=8000)
+    for name, value in result.best().x.items():
+        print(f"{name:11} {value:.3f}   (true {TRUE_RATES[name]})")
