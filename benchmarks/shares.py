@@ -39,7 +39,8 @@ def repeating(inner: Algorithm, asks: int) -> Algorithm:
 
     kind = type(inner)
     if kind not in _wrappers:
-        passed = ["search_space", "first_size", "first_population", "init", "tell", "members", "wants_gradient"]
+        passed = ["search_space", "first_size", "first_population", "init", "tell", "members"]
+        passed.append("wants_gradient")
         body: dict[str, Any] = {
             name: lambda self, *args, name=name: getattr(self.inner, name)(*args) for name in passed
         }

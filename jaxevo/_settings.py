@@ -26,17 +26,29 @@ def setting(
 
 
 def rate(default: float | None, low: float = 0.0, high: float = 1.0) -> Any:
-    """A traced number."""
+    """A traced number.
+
+    >>> rate(0.9).default
+    0.9
+    """
     return setting(default, functools.partial(_checks.real, low=low, high=high), traced=True)
 
 
 def size(default: int | None, low: int, high: int = 10_000_000) -> Any:
-    """A static whole number."""
+    """A static whole number.
+
+    >>> size(100, 2).default
+    100
+    """
     return setting(default, functools.partial(_checks.whole, low=low, high=high), traced=False)
 
 
 def count(default: int | None, low: int, high: int = 1_000_000_000) -> Any:
-    """A traced whole number: one that sets no array's shape."""
+    """A traced whole number: one that sets no array's shape.
+
+    >>> count(3, 1).default
+    3
+    """
 
     def check(name: str, value: Any) -> Any:
         return value if _checks.is_traced(value) else _checks.whole(name, value, low, high)
@@ -62,7 +74,11 @@ def flag(default: bool) -> Any:
 
 
 def choice(*options: str) -> Any:
-    """A static word; the first option is the default."""
+    """A static word; the first option is the default.
+
+    >>> choice("best", "random").default
+    'best'
+    """
     check = functools.partial(_checks.one_of, options=options)
     return setting(options[0], check, traced=False, options=options)
 
@@ -72,6 +88,9 @@ def operator(default: Callable[..., Any] | None, *, usual: Any = None) -> Any:
 
     Where None leaves the choice to the algorithm, `usual` is the one that keywords given
     without an operator apply to.
+
+    >>> operator(abs).default
+    <built-in function abs>
     """
     return setting(default, as_operator, traced=True, operator=True, usual=usual)
 

@@ -69,6 +69,11 @@ def test_restarts_double_the_population_and_escape_local_minima():
     assert np.mean(result.status == je.Status.TARGET_REACHED) > 0.8
 
 
+def test_many_variables_use_the_matrix_library_from_every_thread():
+    call = {"key": 0, "runs": 6, "max_evals": 12_000, "algorithm": je.CMAES()}
+    assert np.all(je.minimize(sphere, je.Box(-1, 2, shape=60), **call).fun < 1e-6)
+
+
 def test_the_fold_stays_inside_and_has_an_inverse():
     genes = je.Box([0, -np.inf], [2, 5], init=(1, 2)).genes
     u = np.linspace(-2, 4, 601)[:, None] * np.ones(2)

@@ -50,6 +50,11 @@ def test_as_rcmas_local_search_it_counts_and_maximises():
     assert np.all(result.history.diagnostics["local_share"][:, -1] > 0.5)
 
 
+def test_chc_takes_it_too():
+    algorithm = je.CHC(population=10, local_search=ops.GradientSearch(), local_search_rate=0.5)
+    assert je.minimize(sphere, BOX, key=0, algorithm=algorithm, max_evals=100).fun < 1e-20
+
+
 def test_a_polish_is_never_worse_than_the_search_before_it():
     problem, ga = je.problems.rastrigin(4), je.GA(population=20)
     call = partial(je.minimize, problem.fun, problem.space, key=0, runs=16)

@@ -30,15 +30,18 @@ def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant):
     result = solve(je.problems.schwefel(5), je.MCPC(population=200, **settings), 200 * 31)
     _, best = numpy_versions.mcpc(0, 100, 30, size=200, record=record, **settings)
     assert_alike(result.fun, best)
-    assert_alike(result.history.diagnostics["crossovers"][:, -1], record[-1])
+    assert_alike(result.history.diagnostics["crossovers_per_couple"][:, -1], record[-1])
     assert not result.padding.any()
 
 
 @pytest.mark.parametrize(("crossovers", "couples"), [(1, 12), (5, 3), (100, 1)])
 def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couples):
-    algorithm = je.MCPC(population=24, crossovers=crossovers)
+    algorithm = je.MCPC(population=24, crossovers_per_couple=crossovers)
     found = solve(je.problems.onemax(32), algorithm, 24 * 11, None).history.diagnostics
-    assert (found["selections"][-1], found["crossovers"][-1]) == (20 * couples, 12 / couples)
+    assert (found["selections"][-1], found["crossovers_per_couple"][-1]) == (
+        20 * couples,
+        12 / couples,
+    )
 
 
 def test_wide_labels_and_a_genome_of_one_bit():

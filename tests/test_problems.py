@@ -15,7 +15,7 @@ WITH_OPTIMUM = [name for name, make in PROBLEMS.items() if make().x_optimum is n
 MOVABLE = [
     name
     for name in WITH_OPTIMUM
-    if isinstance(space := PROBLEMS[name]().space, je.Box) and not space.has_integers
+    if isinstance(space := PROBLEMS[name]().space, je.Box) and not space._has_integers
 ]
 
 

@@ -5,6 +5,8 @@ Most tests share one objective, whose landscape is data, so that they share a co
 
 import dataclasses
 import functools
+import json
+from pathlib import Path
 from unittest import mock
 
 import chex
@@ -23,6 +25,8 @@ from tests.helpers import assert_same_bits, counting_compiles, interrupted, row
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
 BUDGET = 1503
+WITHOUT_GRADIENTS = {je.Polished: {"local_search": je.ops.SolisWets()}}
+PINNED = json.loads((Path(__file__).parent / "pinned_results.json").read_text())
 
 
 @pytest.fixture(params=ALGORITHMS, scope="module")
@@ -136,6 +140,12 @@ def test_2_a_run_is_the_same_alone_among_many_and_paused_at_every_step(kind, cap
     assert not np.array_equal(search(kind, key=4).x, many.x[:3])
 
 
+def test_2_the_keyed_stream_has_not_changed(kind):
+    """A released algorithm's numbers stay as they are. A new algorithm adds its line."""
+    found = np.ravel(search(kind, max_evals=150).x[..., [0, 1, 3]])[:9]
+    np.testing.assert_allclose(found, PINNED[kind.__name__], atol=2e-4)
+
+
 def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, tmp_path):
     call = functools.partial(search, kind, (BOWL, HALF_NAN) * 6)
     interrupted(lambda: call(checkpoint=tmp_path / "state"))
@@ -158,6 +168,7 @@ def test_it_lowers_for_accelerators_without_callbacks(kind):
     assert "stablehlo.while" in text
     assert "python_gpu_callback" not in text
     assert "xla_cpu_small_call" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_3_and_4_every_computed_point_is_counted_and_inside(kind):
@@ -190,8 +201,7 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
         return objective(x, shift, which)
 
     which = (BOWL, HALF_NAN)
-    settings = {"local_search": je.ops.SolisWets()} if kind is je.Polished else {}
-    call = {"max_evals": 203, "algorithm": small(kind, **settings)}
+    call = {"max_evals": 203, "algorithm": small(kind, **WITHOUT_GRADIENTS.get(kind, {}))}
     result = search(kind, which, fun=je.host(on_host), **call)
     assert len(seen) == result.evals.sum()
     assert np.all((seen >= LOWER) & (seen <= UPPER))
@@ -290,3 +300,35 @@ def test_constraints_put_feasible_first_then_the_least_violation(kind):
     np.testing.assert_array_equal(fun, abs(x - 0.75).max(axis=1))
     np.testing.assert_array_equal(violation, [0, 0, 9 - x[2, 0]])
     assert np.all(x[:, 1] % 1 == 0)
+
+
+def test_ask_and_tell_maximise_over_a_pytree_from_x0_and_resume(kind, tmp_path):
+    space, start = je.Box({"a": [-2, -2], "b": 0}, 3), {"a": [1.0, 1.0], "b": 1.0}
+    call = {"key": 0, "max_evals": 60, "x0": start, "maximize": True, "history": 0}
+    algorithm = small(kind, 5, **WITHOUT_GRADIENTS.get(kind, {}))
+
+    def resumed():
+        return je.Optimizer(algorithm, space, checkpoint=tmp_path / "state", **call)
+
+    optimizer, told = resumed(), 0
+    while not optimizer.done:
+        points = optimizer.ask()
+        values = -abs(points["a"] - 1) if kind.several_objectives else -abs(points["a"] - 1).sum(1)
+        optimizer.tell(values)
+        optimizer = resumed() if told == 0 else optimizer
+        told += len(values)
+    assert told == optimizer.result.evals == 60
+    assert np.max(optimizer.result.fun) == 0
+    assert set(optimizer.result.x) == {"a", "b"}
+
+
+def test_bits_work_or_the_refusal_names_an_algorithm_that_takes_them(kind):
+    fun = (lambda x: x[:2]) if kind.several_objectives else jnp.sum
+    call = functools.partial(
+        je.minimize, fun, je.Bits(9), key=0, max_evals=99, algorithm=small(kind)
+    )
+    if kind in (je.GA, je.MCPC, je.NSGA2):
+        assert jax.eval_shape(call).x.shape[-1] == 9
+    else:
+        with pytest.raises(TypeError, match=r"use (GA or MCPC|it alone)"):
+            call()

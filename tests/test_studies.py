@@ -40,7 +40,7 @@ def test_a_saved_study_replays_any_run_and_a_checkpoint_resumes(tmp_path):
     interrupted(lambda: call(checkpoint=tmp_path / "state"), notes=4)
     for other in call(checkpoint=tmp_path / "state"), *map(je.load, sorted(tmp_path.iterdir())):
         assert_same_bits(other.results(), study.results())
-        assert other.runs().csv() == study.runs().csv()
+        assert other.per_run().csv() == study.per_run().csv()
     with pytest.raises(ValueError, match="cell 1"):
         run(dict(reversed(RATES.items())), SPHERE, tolerance=1e-3, checkpoint=tmp_path / "state")
     loaded = je.load(tmp_path / "saved")

@@ -25,11 +25,11 @@ def timed(problem, **settings) -> tuple[je.Result, float]:
 
 def rows() -> Iterator[Row]:
     for problem, figures in (je.problems.easom(), FIGURES[:2]), (je.problems.schwefel(5), FIGURES):
-        single, single_time = timed(problem, crossovers=1)
+        single, single_time = timed(problem, crossovers_per_couple=1)
         for bits, variant, published, expected in figures:
             result, took = timed(problem, label_bits=bits, variant=variant)
             found = result.history.diagnostics
-            k, label = (np.mean(found[name][:, 20:]) for name in ("crossovers", "label"))
+            k, label = (np.mean(found[name][:, 20:]) for name in ("crossovers_per_couple", "label"))
             quality, plain = (np.mean(each.fun) / problem.optimum for each in (result, single))
             saved = 1 - np.mean(found["selections"][:, -1]) / 500_000
             margin = 0.15 if bits == 2 else 0.3

@@ -18,7 +18,7 @@ def sized(name: str, kind, problem, n=30, population=100, runs=64, evals=20_000)
 def growth(kind, problem, runs: int) -> Case:
     side = partial(sized, kind=kind, problem=problem, runs=runs)
     return Case(
-        f"`{kind.__name__}` on {problem(30).name}, population 100, {runs} runs of 20,000 evaluations",
+        f"`{kind.__name__}` on {problem(30).name}, population 100, {runs} runs of 20,000",
         "median best",
         (
             side("as stated"),

@@ -1,6 +1,6 @@
 """SHADE and CMA-ES against evosax's, and many curve fits against a loop over SciPy."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,6 +12,14 @@ from examples import many_fits
 RUNS, FITS, SAMPLE = 1024, 10_000, 128
 
 
+_evosax_job = cache(evosax_job)
+
+
+def evosax_share(seed: int, runs: int, **settings) -> tuple[int, float]:
+    """One process's runs. Two CPU devices in one process deadlock on CMA-ES's eigenvectors."""
+    return _evosax_job(runs=runs // CORES, **settings)(seed)
+
+
 def against_evosax(algorithm, peer: str, n: int, population: int, evals: int) -> Case:
     shared = {"problem": partial(je.problems.rosenbrock, n), "runs": RUNS}
     ours = {"algorithm": partial(algorithm, population=population), "max_evals": evals, **shared}
@@ -21,7 +29,11 @@ def against_evosax(algorithm, peer: str, n: int, population: int, evals: int) ->
         "median best",
         (
             Side(f"`{algorithm.__name__}`", jaxevo_job, ours),
-            Side(f"evosax `{peer}`", evosax_job, theirs, cpu_devices=CORES),
+            Side(
+                f"evosax `{peer}`",
+                on_every_core,
+                {"one": partial(evosax_share, **theirs), "count": CORES},
+            ),
         ),
     )
 

@@ -55,6 +55,11 @@ def everyone(x: Array) -> Array:
     return jnp.ones(len(x), bool)
 
 
+def alone(point: Array, slots: int) -> tuple[Array, Array]:
+    """A batch, and its mask, that asks for `point` only."""
+    return jnp.broadcast_to(point, (slots, len(point))), jnp.arange(slots) == 0
+
+
 def usual_operators(
     genes: Any, crossover: Any, mutation: Any, sbx: Any = ops.sbx
 ) -> tuple[Any, Any]:

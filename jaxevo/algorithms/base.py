@@ -12,7 +12,11 @@ __all__ = ["Algorithm", "Batch", "choice", "count", "operator", "rate", "size"]
 
 
 class Batch(NamedTuple):
-    """Evaluated genomes, as the engine hands them to an algorithm."""
+    """Evaluated genomes, as the engine hands them to an algorithm.
+
+    >>> Batch(x=[[0.5]], cost=[2.0], mask=[True]).gradient is None
+    True
+    """
 
     x: Array  # the genomes as they were evaluated, inside the space
     cost: Array  # lower is better; never NaN; +inf for bad values and where `mask` is off
@@ -29,6 +33,10 @@ class Algorithm(Settings, abc.ABC):
     counts, tracks the best and keeps points inside the space. A subclass is a frozen dataclass:
     declare its settings with `size`, `count`, `rate`, `choice` and `operator`. Its state is any
     pytree whose shapes and dtypes never change. docs/extending.md has an example.
+
+    >>> import jaxevo as je
+    >>> isinstance(je.GA(), Algorithm), je.GA().name
+    (True, 'GA')
     """
 
     #: Whether `ask` often masks slots off. The engine then skips them in blocks.
@@ -44,6 +52,11 @@ class Algorithm(Settings, abc.ABC):
     @property
     def uses_gradient(self) -> bool:
         """Whether it ever needs a gradient. Then define `wants_gradient` too."""
+        return False
+
+    @property
+    def _mostly_one(self) -> bool:
+        """Whether most asks of a `sparse` algorithm want one slot, which suits no block."""
         return False
 
     def wants_gradient(self, state: Any) -> Array:

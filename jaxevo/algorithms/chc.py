@@ -1,22 +1,20 @@
 """Real-coded CHC (Eshelman, 1991), as Lozano et al. (2004) compare with."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._order import argmin
+from jaxevo._order import argmax, argmin
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, take, when
-from jaxevo.algorithms._breeding import better_first
+from jaxevo._xla import choose, once, put_row, take, when
+from jaxevo.algorithms._breeding import alone, better_first
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
 from jaxevo.ops._common import Population, cross, like
-from jaxevo.ops.survival import fittest
+from jaxevo.ops.survival import fittest, replace_if_better
 from jaxevo.spaces import Reals
 
 
@@ -24,8 +22,9 @@ class State(NamedTuple):
     members: Population
     threshold: Array  # below 0: restart
     children: Population
-    climbs: Any  # a local search's state for each child
-    climbing: Array  # the children whose search goes on
+    climb: Any  # the local search's state
+    waiting: Array  # the children still to be searched from
+    current: Array  # the one whose search is under way, or -1
     restarts: Array
 
 
@@ -74,26 +73,24 @@ class CHC(Algorithm):
 
     sparse = True
 
-    def _check(self) -> None:
-        if self.local_search is not None and self.local_search.uses_gradient:
-            raise ValueError(
-                f"local_search={self.local_search!r} needs gradients, which CHC does not take; "
-                "use RCMA(local_search=...) or Polished(algorithm=CHC())."
-            )
+    @property
+    def uses_gradient(self) -> bool:
+        return self.local_search is not None and self.local_search.uses_gradient
+
+    @property
+    def _mostly_one(self) -> bool:
+        return self.local_search is not None
+
+    def wants_gradient(self, state: State) -> Array:
+        return state.current >= 0
 
     def _first_threshold(self, genes: Reals) -> Array:
         return jnp.int32(_code_length(genes) * genes.size // 4)
 
-    def _start_climbs(self, genes: Reals, children: Population, members: Population) -> Any:
-        if self.local_search is None:
-            return None
-        start = functools.partial(self.local_search.start, genes)
-        return jax.vmap(start, (0, None))(children, take(members, argmin(members.cost)))
-
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        members = Population(batch.x, batch.cost)
-        climbs, nobody = self._start_climbs(genes, members, members), ~batch.mask
-        return State(members, self._first_threshold(genes), members, climbs, nobody, jnp.int32(0))
+        members, threshold = Population(batch.x, batch.cost), self._first_threshold(genes)
+        climb = self.local_search and self.local_search.start(genes, *[take(members, 0)] * 2)
+        return State(members, threshold, members, climb, ~batch.mask, jnp.int32(-1), jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         members, couples = state.members, (self.population + 1) // 2
@@ -106,20 +103,19 @@ class CHC(Algorithm):
             allowed = once(gray_distance(a, b, genes) > 2 * state.threshold)
             children = jnp.concatenate(cross(self.crossover, cross_key, a, b, genes))
             mask = jnp.concatenate([allowed, allowed])
-            return children[: self.population], mask[: self.population], state.climbs
+            return children[: self.population], mask[: self.population], state.climb
 
         def restart() -> tuple[Array, Array, Any]:
             others = lax.iota(np.int32, self.population) != argmin(members.cost)
-            return genes.sample(key, self.population), others, state.climbs
+            return genes.sample(key, self.population), others, state.climb
 
         def climb() -> tuple[Array, Array, Any]:
-            ask = jax.vmap(self.local_search.ask, (0, None, 0))
-            x, climbs = ask(random.split(key, self.population), genes, state.climbs)
-            return x, state.climbing, choose(state.climbing, climbs, state.climbs)
+            point, climbed = self.local_search.ask(key, genes, state.climb)
+            return *alone(point, self.population), climbed
 
-        phase = jnp.where(jnp.any(state.climbing), 2, (state.threshold < 0).astype(np.int32))
-        x, mask, climbs = lax.switch(phase, [mate, restart, climb][: 2 + bool(self.local_search)])
-        return x, mask, state._replace(climbs=climbs)
+        phase = jnp.where(state.current >= 0, 2, (state.threshold < 0).astype(np.int32))
+        x, mask, climbed = lax.switch(phase, [mate, restart, climb][: 2 + bool(self.local_search)])
+        return x, mask, state._replace(climb=climbed)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         told = Population(batch.x, batch.cost)
@@ -141,30 +137,34 @@ class CHC(Algorithm):
             if self.local_search is None:
                 return compete(state._replace(children=told))
             later = self._climb(key, genes, state, batch)
-            return when(~jnp.any(later.climbing), compete, later)
+            return when(later.current < 0, compete, later)
 
         return lax.cond(state.threshold < 0, restarted, bred)
 
     def _climb(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        """Start the local searches of new children, or take all that are under way a step on."""
+        """Choose the new children to search from, or take a step. They are searched in turn."""
         search, told = self.local_search, Population(batch.x, batch.cost)
 
-        def start() -> State:
+        def choose_children() -> tuple[State, Array]:
             u = random.uniform(key, batch.mask.shape, np.float32)
-            climbing = batch.mask & (u < jnp.float32(self.local_search_rate))
-            climbs = self._start_climbs(genes, told, state.members)
-            return state._replace(children=told, climbs=climbs, climbing=climbing)
+            waiting = batch.mask & (u < jnp.float32(self.local_search_rate))
+            return state._replace(children=told, waiting=waiting), jnp.array(True)
 
-        def go_on() -> State:
-            climbs, over = jax.vmap(functools.partial(search.tell, genes))(state.climbs, told, None)
-            improved = batch.cost < state.children.cost
+        def go_on() -> tuple[State, Array]:
+            climb, over = search.tell(genes, state.climb, take(told, 0), batch.gradient)
+            children = replace_if_better(state.children, state.current, take(told, 0))
+            return state._replace(children=children, climb=climb), over
+
+        def next_child(state: State) -> State:
+            row, best = argmax(state.waiting), take(state.members, argmin(state.members.cost))
             return state._replace(
-                children=choose(improved, told, state.children),
-                climbs=choose(batch.mask, climbs, state.climbs),
-                climbing=state.climbing & ~over,
+                climb=search.start(genes, take(state.children, row), best),
+                waiting=put_row(state.waiting, row, jnp.array(False)),
+                current=jnp.where(jnp.any(state.waiting), row, -1),
             )
 
-        return lax.cond(jnp.any(state.climbing), go_on, start)
+        state, over = lax.cond(state.current >= 0, go_on, choose_children)
+        return when(over, next_child, state)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {"threshold": state.threshold, "restarts": state.restarts}

@@ -56,8 +56,8 @@ class IMDM(Algorithm):
     def search_space(self, space: Space) -> Space:
         box = super().search_space(space)
         assert isinstance(box, Box)
-        box.require_bounds("IMDM")
-        if (reach := box.reach()) is not None:
+        box._require_bounds("IMDM")
+        if (reach := box._reach()) is not None:
             check_precision(self.precision, reach, box.dtype)
         return box
 

@@ -30,14 +30,14 @@ class MCPC(Algorithm):
     If a couple's labels match and are not 0, that is their number of crossovers; otherwise it is
     uniform from 1 to the largest label. Each crossover gives two children, until the population
     is full. Labels sit at the end of the string, and cross and mutate with it. The history holds
-    `crossovers` per couple in the last generation, the mean `label`, and the `selections` made.
+    `crossovers_per_couple` in the last generation, the mean `label`, and the `selections` made.
 
     Args:
         population: Individuals.
         label_bits: The label's width.
         variant: "E1" leaves the parents' labels alone. "E2" first writes the number of
             crossovers into copies of both.
-        crossovers: A fixed number for each couple, with no labels; 1 is the ordinary GA.
+        crossovers_per_couple: A fixed number for each couple, with no labels; 1 is the ordinary GA.
         bits: For each variable of a `Box`. Pass a `BitCoded` space for a Gray code.
         selection, crossover, mutation, crossover_rate, mutation_rate, elites: As in `GA`.
 
@@ -48,7 +48,7 @@ class MCPC(Algorithm):
     population: int = size(1000, 2)
     label_bits: int = size(2, 1, 30)
     variant: str = choice("E1", "E2")
-    crossovers: int | None = count(None, 1)
+    crossovers_per_couple: int | None = count(None, 1)
     bits: int = size(20, 1, 32)
     selection: Callable[..., Any] = operator(ops.roulette)
     crossover: Callable[..., Any] = operator(ops.one_point)
@@ -64,14 +64,14 @@ class MCPC(Algorithm):
         return BitCoded(space, bits=self.bits) if isinstance(space, Box) else space
 
     def _labelled(self, genes: Bits) -> Bits:
-        return Bits(genes.size + (self.label_bits if self.crossovers is None else 0))
+        return Bits(genes.size + (self.label_bits if self.crossovers_per_couple is None else 0))
 
     def _labels(self, genes: Bits, x: Array) -> Array:
         return read_fields(x, np.array([genes.size]), self.label_bits)[..., 0].astype(np.int32)
 
     def init(self, key: Array, genes: Bits, batch: Batch) -> State:
         x = jnp.pad(batch.x, ((0, 0), (0, self._labelled(genes).words - genes.words)))
-        if self.crossovers is None:
+        if self.crossovers_per_couple is None:
             x = write_field(x, genes.size, self.label_bits, random.bits(key, (len(x),)))
         return State(Population(x, batch.cost), x, jnp.int32(0), jnp.int32(0))
 
@@ -81,14 +81,14 @@ class MCPC(Algorithm):
         # As many couples as single crossover needs; those that find no room are dropped unused.
         chosen = couples(self.selection, select_key, state.members.cost, pairs)
         parents = once(take(state.members.x, chosen))
-        if self.crossovers is None:
+        if self.crossovers_per_couple is None:
             a, b = self._labels(genes, parents)
             drawn = 1 + random.integers(count_key, (pairs,), 2**self.label_bits - 1)
             times = once(jnp.where((a == b) & (a > 0), a, drawn))
             if self.variant == "E2":
                 parents = write_field(parents, genes.size, self.label_bits, times[None])
         else:
-            times = jnp.full(pairs, self.crossovers, np.int32)
+            times = jnp.full(pairs, self.crossovers_per_couple, np.int32)
 
         # Couple c fills the pairs of slots up to ends[c]. Floats, as wide labels overflow ints.
         ends = running(jnp.add, jnp.minimum(times, pairs).astype(np.float32))
@@ -108,7 +108,7 @@ class MCPC(Algorithm):
     def diagnostics(self, genes: Bits, state: State) -> dict[str, Array]:
         dtype, pairs = genes.dtype, (self.population + 1) // 2
         each = jnp.where(state.couples > 0, pairs / jnp.maximum(state.couples, 1).astype(dtype), 0)
-        found = {"crossovers": each, "selections": state.selections}
-        if self.crossovers is None:
+        found = {"crossovers_per_couple": each, "selections": state.selections}
+        if self.crossovers_per_couple is None:
             found["label"] = jnp.mean(self._labels(genes, state.members.x).astype(dtype))
         return found

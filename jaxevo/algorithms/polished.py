@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxevo import ops
 from jaxevo._order import argmin
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, put_row, running, take
+from jaxevo._xla import choose, once, running, take
+from jaxevo.algorithms._breeding import alone
 from jaxevo.algorithms.base import Algorithm, Batch, count
 from jaxevo.algorithms.portfolio import Portfolio
 from jaxevo.ops._common import Population
@@ -106,13 +107,7 @@ class Polished(Algorithm):
 
         def polish() -> tuple[Array, Array, Any, Any]:
             point, climb = self.local_search.ask(key, genes, state.climb)
-            x = jnp.zeros(jax.eval_shape(search)[0].shape, point.dtype)
-            return (
-                put_row(x, jnp.int32(0), point),
-                lax.iota(np.int32, len(x)) == 0,
-                state.inner,
-                climb,
-            )
+            return *alone(point, len(jax.eval_shape(search)[1])), state.inner, climb
 
         x, mask, inner, climb = lax.cond(state.polishing, polish, search)
         return x, mask, state._replace(inner=inner, climb=climb)

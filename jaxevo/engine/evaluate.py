@@ -124,7 +124,7 @@ def _wanted_values(
         return values_of(task, run_args, genomes, mask), jnp.int32(slots)
 
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
-    block = max(math.ceil(slots / 8), min(slots // 4, 4), 1)
+    block = 1 if task.algorithm._mostly_one else max(math.ceil(slots / 8), min(slots // 4, 4), 1)
     room = block * math.ceil(slots / block)
     rows, place = compact(mask)
     rows = jnp.pad(rows, (0, room - slots))

@@ -46,7 +46,7 @@ def fingerprint(given: dict[str, Any], task: Task, run_args: Any = ()) -> dict[s
         "maximize": task.maximize,
         "dtype": space.dtype,
         "space": f"{type(space).__name__} of {space.size}",
-        "bounds": _digest((task.space, space.form)),
+        "bounds": _digest((task.space, space._form)),
         "x0": _digest(given["x0"]),
         "args": _digest(given.get("args")),
         "run_args": _digest(run_args),

@@ -141,12 +141,12 @@ def _refined(f: Objective, x: Array, limits: Limits, steps: int) -> Model:
 def _optimum(task: Task, found: Result, run_args: tuple[Any, ...]) -> Result:
     """One run's result, refined, with the derivatives of `x` and `fun` attached."""
     box: Any = task.space
-    start = box.flatten(found.x)
+    start = box._flatten(found.x)
 
     def describe(x: Array, task: Task, run_args: tuple[Any, ...]) -> tuple[Array, Limits]:
         space: Any = task.space
-        value = task.objective(space.unflatten(x), *task.args, *run_args)  # type: ignore[misc]
-        return jnp.asarray(value, x.dtype).reshape(()), Limits(*space.limits_near(x))
+        value = task.objective(space._unflatten(x), *task.args, *run_args)  # type: ignore[misc]
+        return jnp.asarray(value, x.dtype).reshape(()), Limits(*space._limits_near(x))
 
     # `data` is everything but x that the objective or the bounds depend on, closures included.
     call, flat, _ = closed(describe, start, task, run_args)
@@ -197,7 +197,7 @@ def _optimum(task: Task, found: Result, run_args: tuple[Any, ...]) -> Result:
     ended_well = found.status != Status.NO_FINITE_VALUE
     return dataclasses.replace(
         found,
-        x=box.unflatten(x),
+        x=box._unflatten(x),
         fun=value,
         evals=found.evals + NEWTON_EVALS,
         status=jnp.where(ended_well & ~stationary, np.int32(Status.NOT_STATIONARY), found.status),

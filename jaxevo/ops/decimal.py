@@ -55,7 +55,7 @@ def _mutated(
     key: random.Key, x: ArrayLike, space: Any, rate: Any, precision: int, whole: bool
 ) -> Array:
     x, genes = floats(x), reals(space, "integer and decimal mutation")
-    if isinstance(space, Box) and (reach := space.reach()) is not None:
+    if isinstance(space, Box) and (reach := space._reach()) is not None:
         check_precision(precision, reach, x.dtype)
     if rate is not None:
         words = random.rare(key, probability("rate", rate), x.shape, lambda words: words[0] | 2)

@@ -164,7 +164,8 @@ def crowding_distance(cost: ArrayLike, fronts: ArrayLike | None = None) -> Array
 
 def _best_first_of_two(cost: Array, count: int) -> Array:
     """Along a front the second objective falls as the first rises, so one sort serves both."""
-    by_first, fronts = _fronts_of_two(*once(list(sortable(cost).T)), count)
+    first, second = once(list(sortable(cost).T))
+    by_first, fronts = _fronts_of_two(first, second, count)
     rows, fronts = once(take((by_first, fronts), grouped(fronts)))
     first, second = once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
     crowding = _gaps_in_order(fronts, first) + _gaps_in_order(fronts, -second)

@@ -46,7 +46,7 @@ class Problem:
     confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds
 
     def _bounds(self, verb: str) -> tuple[np.ndarray, np.ndarray]:
-        if self.x_optimum is None or not isinstance(self.space, Box) or self.space.has_integers:
+        if self.x_optimum is None or not isinstance(self.space, Box) or self.space._has_integers:
             raise ValueError(
                 f"{self.name} cannot be {verb}: that needs real variables and one known optimum."
             )
@@ -102,7 +102,7 @@ class Problem:
         low, high = self._bounds("skewed")
         tenth, up = (high - low) / 10, high - self.x_optimum >= self.x_optimum - low
         init = self.far_start or (np.where(up, high - tenth, low), np.where(up, high, low + tenth))
-        space = self.space.with_init(*init)
+        space = self.space._with_init(*init)
         return dataclasses.replace(self, name=f"{self.name} skewed", space=space)
 
 

@@ -34,7 +34,7 @@ class Space(abc.ABC):
         """One point or several as rows of genomes; an error if one is outside the space."""
 
     @property
-    def form(self) -> str:
+    def _form(self) -> str:
         """What tells it from another space of the same class, size and arrays."""
         return ""
 

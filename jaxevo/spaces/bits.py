@@ -148,15 +148,15 @@ class BitCoded(Bits):
 
     def check(self) -> None:
         self.box.check()
-        self.box.require_bounds("a bit code")
+        self.box._require_bounds("a bit code")
 
     @property
     def dtype(self) -> np.dtype:
         return self.box.dtype
 
     @property
-    def form(self) -> str:
-        return f"{self.box.form} gray={self.gray}"
+    def _form(self) -> str:
+        return f"{self.box._form} gray={self.gray}"
 
     def _from_reals(self, rows: Array) -> Array:
         reals, top = self.box.genes, 2**self.bits - 1

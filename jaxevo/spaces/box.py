@@ -128,29 +128,29 @@ class Box(Space):
         return self._layout.unflatten(self._bounds[1].astype(self.dtype))
 
     @property
-    def has_integers(self) -> bool:
+    def _has_integers(self) -> bool:
         """Whether any variable takes whole values only."""
         return self._integer is not None
 
     @property
-    def form(self) -> str:
-        return f"{self._layout.shapes} integer={self.has_integers} log={self._log is not None}"
+    def _form(self) -> str:
+        return f"{self._layout.shapes} integer={self._has_integers} log={self._log is not None}"
 
-    def require_bounds(self, user: str) -> None:
+    def _require_bounds(self, user: str) -> None:
         """Raise if a variable is unbounded. Traced bounds pass."""
         if not _checks.is_traced(self):
             lower, upper = (np.asarray(bound) for bound in self._bounds[:2])
             text = "{x} has lower={} and upper={}, but " + user + " needs finite bounds."
             self._layout.refuse(np.isinf(lower) | np.isinf(upper), text, lower, upper)
 
-    def reach(self) -> float | None:
+    def _reach(self) -> float | None:
         """The size of the largest finite bound, or None if the bounds are traced."""
         if _checks.is_traced(self):
             return None
         sizes = np.abs(np.concatenate(self._bounds))
         return float(sizes[np.isfinite(sizes)].max())
 
-    def with_init(self, low: Any, high: Any) -> "Box":
+    def _with_init(self, low: Any, high: Any) -> "Box":
         """The same box, with runs starting between `low` and `high`."""
         box = copy.copy(self)
         box._bounds = (*self._bounds[:2], *(self._flat("init", end) for end in (low, high)))
@@ -167,15 +167,15 @@ class Box(Space):
             for i, b in enumerate(bounds)
         ]
 
-    def flatten(self, x: Any) -> Array:
+    def _flatten(self, x: Any) -> Array:
         """A point's variables as one vector."""
         return jnp.asarray(self._layout.rows("x", x)[0])
 
-    def unflatten(self, vector: Array) -> Any:
+    def _unflatten(self, vector: Array) -> Any:
         """The point whose variables are `vector`."""
         return self._layout.unflatten(vector)
 
-    def limits_near(self, vector: Array) -> tuple[Array, Array, Array, Array]:
+    def _limits_near(self, vector: Array) -> tuple[Array, Array, Array, Array]:
         """Flat: the lower and upper bounds, each variable's scale at `vector`, which are whole."""
         lower, upper, _, _ = self._limits()
         scale = self.genes.width * (1 if self._log is None else jnp.where(self._log, vector, 1))

@@ -18,7 +18,7 @@ Results = Result | Mapping[str, Result]
 
 ADAPTED = {
     "eta": "distribution index, eta",
-    "crossovers": "crossovers per couple",
+    "crossovers_per_couple": "crossovers per couple",
     "local_share": "local search's share of evaluations",
     "wins": "generations won",
 }

@@ -43,7 +43,7 @@ def write_report(study: Any, folder: Path, baseline: str | None) -> Path:
     facts = {"key": study.key, "dtype": ", ".join(sorted({cell.dtype for cell in study.cells}))}
     made_with = ", ".join(f"{name} {value}" for name, value in (facts | study.environment).items())
     page = ["# Study", f"Made with {made_with}. Intervals are at 95%."]
-    write_text(folder / "runs.csv", study.runs().csv())
+    write_text(folder / "runs.csv", study.per_run().csv())
     for name, table in tables.items():
         if table.rows:
             write_text(folder / f"{name}.csv", table.csv())

@@ -107,7 +107,7 @@ class Study:
                 each[f"{test}_holm"] = p
         return Table(rows)
 
-    def runs(self) -> Table:
+    def per_run(self) -> Table:
         """A row for each run, with all that it takes to replay it."""
         rows = []
         for cell in self.cells:

@@ -152,7 +152,7 @@ def _algorithms(entry: dict[str, Any]) -> list[tuple[str, Algorithm | None]]:
         return [(own.get("label", name), None)]
     values, swept = {}, set()
     for key, value in entry.items():
-        is_one_list = name == "CCO" and key.casefold() == "crossovers" and isinstance(value, list)
+        is_one_list = key.casefold() == "crossovers"
         if value == []:
             raise ValueError(f"{key}=[] is empty; give at least one value.")
         if isinstance(value, list) and not (is_one_list and not isinstance(value[0], list)):

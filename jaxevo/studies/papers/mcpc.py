@@ -40,7 +40,7 @@ def measure(page: Page) -> None:
     rows, runs = [], page.pick(50, 8)
     for name in page.pick(["easom", "schwefel"], ["schwefel"]):
         problem, known = getattr(problems, name)(), {"single": ("1", "")}
-        algorithms = {"single": MCPC(crossovers=1)}
+        algorithms = {"single": MCPC(crossovers_per_couple=1)}
         for (bits, variant), figures in PUBLISHED[name].items():
             algorithms[f"{bits} bits, {variant}"] = MCPC(label_bits=bits, variant=variant)
             known[f"{bits} bits, {variant}"] = figures
@@ -53,7 +53,7 @@ def measure(page: Page) -> None:
                     "problem": name,
                     "method": label,
                     "k, published": known[label][0],
-                    "k": f"{found['crossovers'][:, 20:].mean():.2f}",
+                    "k": f"{found['crossovers_per_couple'][:, 20:].mean():.2f}",
                     "label": f"{found['label'][:, 20:].mean():.2f}" if "label" in found else "",
                     "quality": f"{cell.scores.mean() / problem.optimum:.4f}",
                     "selections saved": f"{1 - found['selections'][:, -1].mean() / 500_000:.0%}",
@@ -62,7 +62,10 @@ def measure(page: Page) -> None:
                 }
             )
         results, title = study.results(), problem.name
-        page.figure(f"{name}-crossovers", plots.plot_diagnostic(results, "crossovers", title=title))
+        page.figure(
+            f"{name}-crossovers",
+            plots.plot_diagnostic(results, "crossovers_per_couple", title=title),
+        )
         curves = plots.plot_convergence(results, optimum=problem.optimum, title=title)
         page.figure(f"{name}-convergence", curves)
     note = (

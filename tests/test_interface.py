@@ -1,0 +1,88 @@
+"""What is public, and how the package is layered."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import typer
+
+import jaxevo as je
+from jaxevo.algorithms import Algorithm
+from jaxevo.cli import app
+
+PACKAGE = Path(je.__file__).parent
+LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random"]
+
+
+def exported():
+    seen = set()
+    for module in je, je.algorithms, je.ops, je.problems, je.random, je.studies:
+        for name in module.__all__:
+            if callable(item := getattr(module, name)) and item not in seen:
+                seen.add(item)
+                yield f"{module.__name__}.{name}", item
+
+
+def signature(function):
+    """Without annotations, which differ between Python versions."""
+    found = inspect.signature(function)
+    parameters = [each.replace(annotation=each.empty) for each in found.parameters.values()]
+    text = str(inspect.Signature(parameters))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("functools.", "")
+
+
+def interface():
+    for name, item in exported():
+        if isinstance(item, enum.EnumType):
+            yield from (f"{name}.{member.name} = {member.value}" for member in item)
+            continue
+        if item not in (je.Result, je.History, je.studies.Cell, je.studies.Study):
+            yield name + signature(item)
+        elif dataclasses.is_dataclass(item):
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
+        implements_protocol = inspect.isclass(item) and not inspect.isabstract(item)
+        if implements_protocol and issubclass(item, Algorithm | je.ops.LocalSearch):
+            continue
+        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
+            if not member.startswith(("_", "tree_")) and inspect.isfunction(value):
+                yield f"{name}.{member}{signature(value)}"
+            elif not member.startswith("_") and inspect.isdatadescriptor(value):
+                yield f"{name}.{member}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"jaxevo {name} {' '.join(each.opts)}" for each in command.params)
+
+
+def test_the_public_signatures_are_the_pinned_ones():
+    """A line may be added, or gain an optional argument. None may go or change otherwise."""
+    pinned = (Path(__file__).parent / "pinned_interface.txt").read_text().splitlines()
+    assert list(interface()) == pinned
+
+
+def test_everything_exported_has_an_example():
+    assert [name for name, item in exported() if ">>>" not in (item.__doc__ or "")] == []
+
+
+def test_imports_point_down_the_layers():
+    def depth(part):
+        return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+
+    checked = 0
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in (
+            ()
+            if layer in ("__init__", "__main__", "cli")
+            else ast.walk(ast.parse(path.read_text()))
+        ):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                for alias in node.names:
+                    parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    if parts[0] == "jaxevo":
+                        target, checked = parts[1], checked + 1
+                        assert target in LAYERS or target.startswith("_"), (path, target)
+                        assert depth(target) >= depth(layer), f"{path} imports {target}"
+    assert checked > 300
