@@ -68,7 +68,7 @@ def run(
     init_lower: Annotated[str | None, Option(help="Where runs start, if not anywhere.")] = None,
     init_upper: Annotated[str | None, Option(help="Likewise.")] = None,
     runs: Annotated[int, Option(help="Independent runs.")] = 1,
-    seed: Annotated[int, Option(help="The key.")] = 0,
+    seed: Seed = 0,
     max_evals: Annotated[float, Option(metavar="COUNT", help="Each run's budget.")] = 100_000,
     target: Annotated[float | None, Option(help="Stop a run at this value.")] = None,
     maximize: Annotated[bool, Option("--maximize", help="Seek the greatest value.")] = False,
@@ -149,7 +149,7 @@ def reproduce(
     name: Annotated[str, Argument(help=", ".join(papers.PAPERS))],
     quick: Annotated[bool, Option("--quick", help="A small part, in about a minute.")] = False,
     out: Annotated[Path | None, Option(help="The folder. Default: NAME-results.")] = None,
-    seed: Annotated[int, Option(help="The key.")] = 0,
+    seed: Seed = 0,
     progress: Progress = None,
 ) -> None:
     """Measure a paper's tables and figures again. The same command resumes it."""

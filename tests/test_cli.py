@@ -4,6 +4,8 @@ import jax
 import pytest
 
 from jaxevo.cli import main
+from jaxevo.studies.papers import imdm, rcma
+from jaxevo.studies.papers.page import published
 
 
 @pytest.fixture
@@ -137,3 +139,18 @@ def test_a_mistake_in_a_study_file_is_placed_and_nothing_runs(command, tmp_path,
     assert (status, error.count("\n")) == (1, 1)
     assert re.search(message, error)
     assert not (tmp_path / "a-results").exists()
+
+
+def test_a_quick_reproduction_shows_published_beside_measured_and_resumes(command, tmp_path):
+    status, out, _ = command("reproduce CCO --quick")
+    assert status == 0
+    errors = dict(re.findall(r"\| ([\w ,]+) \| (\S+) \(1%\)", out))
+    assert float(errors["CCO, equal generations"]) < float(errors["CCO"]) / 10
+    assert (tmp_path / "cco-quick-results" / "wins.png").is_file()
+    assert command("reproduce cco --quick")[1] == out
+
+
+def test_every_published_row_has_its_experiment():
+    labels = {label for table in rcma._tables().values() for label in table}
+    assert {label for label in published("rcma") if "skewed" not in label} == labels - {"MGG"}
+    assert set(published("imdm")) == {case.name for case in imdm.cases()}

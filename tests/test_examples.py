@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+from jaxevo.studies.study_file import StudyFile
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -38,6 +40,16 @@ def test_network_weights():
 def test_train_through_argmin():
     params = jax.device_get(example("train_through_argmin", "__main__")["params"])
     assert params == pytest.approx({"slope": 1.5, "bias": 0.5}, abs=0.01)
+
+
+def test_the_manuals_study_file_and_links(tmp_path):
+    text = (ROOT / "docs" / "studies.md").read_text()
+    (tmp_path / "a.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
+    found = StudyFile(tmp_path / "a.toml").arguments()
+    assert (len(found["algorithms"]), len(found["problems"])) == (3, 2)
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page, link)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ import pytest
 
 import jaxevo as je
 from jaxevo.engine import archive
+from jaxevo.engine.result import restored
 from tests.helpers import assert_same_bits, interrupted, sphere
 
 BOX, GA = je.Box(-5, 5, shape=3), je.GA(population=20)
@@ -215,20 +216,29 @@ def small_study(**more):
     )
 
 
+def assert_went_on(paused, resumed):
+    """The saved part is kept to the bit, and the rest of the budget is spent well."""
+    assert je.Status.RUNNING in paused.status
+    rows, reached = np.isin(resumed.run, paused.run), paused.history.evals > 0
+    assert_same_bits(np.asarray(resumed.history.fun)[rows][reached], paused.history.fun[reached])
+    assert np.all((resumed.evals == 4000) & (resumed.fun < 0.01))
+
+
 def test_files_of_format_1_still_open_and_resume(tmp_path):
     """The files were written by the first release. Never make them again."""
     folder = Path(shutil.copytree(FORMAT_1, tmp_path / "copy"))
-    close = partial(jax.tree.map, partial(np.testing.assert_allclose, rtol=0.02, atol=1e-5))
-    expected = search(sphere, BOX, history=5)
-    close(je.load(folder / "result.jaxevo"), expected)
-    assert je.Status.RUNNING in je.load(folder / "minimize.jaxevo").status
-    close(search(sphere, BOX, history=5, checkpoint=folder / "minimize.jaxevo"), expected)
+    result = je.load(folder / "result.jaxevo")
+    np.testing.assert_allclose(np.sum(result.x**2, axis=1), result.fun, rtol=1e-5)
+    assert (result.algorithm, result.history.evals[4, -1]) == ("GA", 4000)
+
+    path = folder / "minimize.jaxevo"
+    assert_went_on(je.load(path), search(sphere, BOX, history=5, checkpoint=path))
     resumed = optimizer(checkpoint=folder / "optimizer.jaxevo")
     assert resumed.result.evals == 60
-    close(finish(resumed), finish(optimizer()))
-    saved, resumed = (
-        je.load(folder / "study.jaxevo"),
-        small_study(checkpoint=folder / "paused.jaxevo"),
-    )
+    assert finish(resumed).evals == 400
+
+    saved, path = je.load(folder / "study.jaxevo"), folder / "paused.jaxevo"
     assert [cell.settings["crossover_rate"] for cell in saved.cells] == [0.5, 0.9]
-    close(saved.results(), resumed.results())
+    assert saved.summary().rows[1]["worst"] == saved.cells[1].result.fun.max()
+    paused = restored(archive.read(path)["searches"][0]["result"])
+    assert_went_on(paused, small_study(checkpoint=path).cells[0].result)

@@ -15,7 +15,7 @@ from jaxevo.engine.task import Task
 from jaxevo.engine.values import Values
 
 _COPIES_OF_RESULTS = 2  # the ledger's, and the caller's or a file's
-_COPIES_OF_STATE = 6  # a step's input, output and children; measured on the GA
+_COPIES_OF_STATE = 6  # a step's input, output and children, as a rough guess before compiling
 _LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 

@@ -42,7 +42,7 @@ def filled(shape: Any, leaves: list[Any]) -> Any:
 
 
 def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return str(getattr(leaf, "dtype", "")).startswith("key<")
 
 
 def as_numpy(leaf: Any) -> np.ndarray:

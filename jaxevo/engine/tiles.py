@@ -151,10 +151,19 @@ def solve_in_tiles(
     workers = job.layout.workers
     # Small jobs get smaller tiles, so that every worker has several to take.
     shares = 1 if workers == 1 else 4 * workers
-    tiles = list(ledger.tiles(rows, min(job.slots, math.ceil(ledger.unfinished(rows) / shares))))
-    pool = ThreadPoolExecutor(workers, "jaxevo")
+    tiles = ledger.tiles(rows, min(job.slots, math.ceil(ledger.unfinished(rows) / shares)))
+    lock, pool = threading.Lock(), ThreadPoolExecutor(workers, "jaxevo")
+
+    def work() -> None:
+        while not job.stopped.is_set():
+            with lock:
+                tile = next(tiles, None)
+            if tile is None:
+                return
+            job.solve(tile)
+
     try:
-        futures = [pool.submit(job.solve, tile) for tile in tiles]
+        futures = [pool.submit(work) for _ in range(workers)]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
     finally:

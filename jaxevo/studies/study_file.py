@@ -58,7 +58,9 @@ class StudyFile:
             self._top = tomllib.loads(text)
         self._lines = text.split("\n")
         with self._at():
-            self._top = _matched("key", self._top, _TOP)
+            self._top = _matched("key", self._top, (*_TOP, "seed"))
+            if {"key", "seed"} <= set(self._top):
+                raise ValueError("'seed' is another word for key; keep one.")
             self.dtype = names.match("dtype", self._top.get("dtype", "float64"), names.DTYPES)
 
     @contextlib.contextmanager
@@ -116,7 +118,9 @@ class StudyFile:
             if "runs" not in self._top:
                 raise ValueError("It needs a number of runs; add a line such as runs = 30.")
             found["runs"] = _checks.whole("runs", self._top["runs"], 1)
-            found["key"] = _checks.whole("key", self._top.get("key", 0), 0, 2**64 - 1)
+            found["key"] = _checks.whole(
+                "key", self._top.get("key", self._top.get("seed", 0)), 0, 2**64 - 1
+            )
             found["history"] = _checks.whole("history", self._top.get("history", 100), 0)
             baseline = self._top.get("baseline")
             found["baseline"] = baseline and names.match("baseline", baseline, found["algorithms"])
