@@ -17,6 +17,7 @@ from jaxevo.studies import names, papers
 from jaxevo.studies.study_file import StudyFile
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
+Seed = Annotated[int, Option("--seed", "--key", help="The key.")]
 Progress = Annotated[bool | None, Option(help="Show a bar. Default: on a terminal.")]
 
 
