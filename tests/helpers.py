@@ -26,6 +26,16 @@ def counting_compiles():
     yield lambda: len(_compiles) - before
 
 
+@contextlib.contextmanager
+def unoptimised():
+    """Halves the time of compiling. Not for long searches, nor where rounding is the subject."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 def sphere(x):
     return jnp.sum(x**2)
 

@@ -20,7 +20,7 @@ from jaxevo.engine import loop, tiles
 from jaxevo.engine.layouts import SideBySide
 from jaxevo.engine.task import make_task
 from jaxevo.studies.names import ALGORITHMS
-from tests.helpers import assert_same_bits, counting_compiles, interrupted, row
+from tests.helpers import assert_same_bits, counting_compiles, interrupted, row, unoptimised
 
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
@@ -155,7 +155,10 @@ def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, tmp_path):
 
 def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
     which, early = (BOWL, HALF_INF, ALL_NAN, BOWL, CONSTANT), {"max_evals": 75}
-    with mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))):
+    with (
+        mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))),
+        unoptimised(),
+    ):
         wide = search(kind, which, **early)
     tiled = search(kind, which, **early)
     assert_same_bits((wide.evals, wide.status), (tiled.evals, tiled.status))
@@ -171,7 +174,7 @@ def test_it_lowers_for_accelerators_without_callbacks(kind):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-def test_3_and_4_every_computed_point_is_counted_and_inside(kind):
+def test_3_and_4_every_computed_point_is_counted_and_inside(kind, quick_compile):
     """With three individuals and one variable, the smallest search."""
     seen = []
 
@@ -202,7 +205,8 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
 
     which = (BOWL, HALF_NAN)
     call = {"max_evals": 203, "algorithm": small(kind, **WITHOUT_GRADIENTS.get(kind, {}))}
-    result = search(kind, which, fun=je.host(on_host), **call)
+    with unoptimised():
+        result = search(kind, which, fun=je.host(on_host), **call)
     assert len(seen) == result.evals.sum()
     assert np.all((seen >= LOWER) & (seen <= UPPER))
     assert not result.padding.any()
@@ -279,7 +283,7 @@ def test_8_every_setting_refuses_nonsense_by_name(kind):
     assert compiles() == 0
 
 
-def test_constraints_put_feasible_first_then_the_least_violation(kind):
+def test_constraints_put_feasible_first_then_the_least_violation(kind, quick_compile):
     """With an integer variable too. Runs must have x[0] >= 2, 1 or, in vain, 9."""
 
     def limit(x, shift, least):
@@ -302,7 +306,7 @@ def test_constraints_put_feasible_first_then_the_least_violation(kind):
     assert np.all(x[:, 1] % 1 == 0)
 
 
-def test_ask_and_tell_maximise_over_a_pytree_from_x0_and_resume(kind, tmp_path):
+def test_ask_and_tell_maximise_over_a_pytree_from_x0_and_resume(kind, tmp_path, quick_compile):
     space, start = je.Box({"a": [-2, -2], "b": 0}, 3), {"a": [1.0, 1.0], "b": 1.0}
     call = {"key": 0, "max_evals": 60, "x0": start, "maximize": True, "history": 0}
     algorithm = small(kind, 5, **WITHOUT_GRADIENTS.get(kind, {}))

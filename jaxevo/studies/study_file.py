@@ -29,8 +29,9 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
     try:
         return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8 or UTF-16; save the file as UTF-8.") from None
 
 
 def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
