@@ -12,7 +12,7 @@ from jaxevo.studies import plots
 from jaxevo.studies.papers.page import Page, published
 from jaxevo.studies.study import Study
 
-COST = "The full form takes about 10 minutes on two cores, nearly all of it compiling."
+COST = "The full form takes about 8 minutes on two cores, nearly all of it compiling."
 ALGORITHMS = {
     "CoMu": IMDM(operators="comu"),
     "CoMu + IM + DM": IMDM(),

@@ -14,7 +14,7 @@ from jaxevo.studies.cell import Cell, evals_to_target
 from jaxevo.studies.grid import sweep
 from jaxevo.studies.papers.page import Page
 
-COST = "The full form takes about 15 minutes on two cores."
+COST = "The full form takes about 12 minutes on two cores."
 RUNS = 11
 MUTATION = functools.partial(ops.polynomial_mutation, eta=50.0, width=10.0)
 
@@ -145,9 +145,8 @@ def _one_function(page: Page, number: int, name: str) -> None:
 def _scale_up(page: Page, name: str) -> None:
     known, rows, medians = EXPERIMENTS[name], [], {}
     for n in page.pick(known.sizes, known.sizes[:3]):
-        budget = round(
-            max(known.budget, 400_000) * (n / known.n) ** (1 if name == "rastrigin" else 2.3)
-        )
+        growth = max(n / known.n, 1) ** (1 if name == "rastrigin" else 2.3)
+        budget = round(max(known.budget, 400_000) * growth)
         call = {"runs": RUNS, "max_evals": budget, "target": known.target}
         (cell,) = page.study(f"{name}-{n}", adaptive(name, n), far_start(name, n), **call).cells
         rows.append({"n": n, "budget": budget, **outcome(cell)})
