@@ -132,7 +132,8 @@ class CMA(NamedTuple):
         )
 
     def restarted(self, genes: Reals, x: Array, reach: Array, blocks: Array) -> "CMA":
-        return CMA.start(genes, self.samples.cost.shape, self.diagonal, *once((x, reach, blocks)))
+        fresh = CMA.start(genes, self.samples.cost.shape, self.diagonal, *once((x, reach, blocks)))
+        return fresh._replace(samples=self.samples)  # overwritten before they are read
 
     @property
     def diagonal(self) -> bool:

@@ -67,7 +67,8 @@ class Portfolio(Algorithm):
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         best = take(Population(batch.x, batch.cost), argmin(batch.cost))
-        most = _MOST_BLOCKS if genes.size <= 1000 else 1
+        # With many variables a large population is rarely affordable, and its room slows each step.
+        most = max(1, min(_MOST_BLOCKS, 2000 // genes.size))
         reach, one, zero = _wide_reach(genes), jnp.int32(1), jnp.int32(0)
         cma = CMA.start(genes, (most, len(batch.x)), genes.size > _FULL_UP_TO, best.x, reach, one)
         left = jnp.int32(batch.evals_left)
@@ -124,7 +125,7 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
     )
     # A large run must have time to converge.
     affordable = left // (population * (100 + 12 * genes.size))
-    blocks = jnp.minimum(jnp.minimum(8 * plan.blocks, most), affordable)
+    blocks = jnp.minimum(jnp.minimum(4 * plan.blocks, most), affordable)
     stage = jnp.where((lead <= 0) & (blocks > 1), LARGE, SMALL)
     stage = jnp.where((plan.stage == AXES) & (state.sweep.hops > 0), REFINE, stage)
     stage = jnp.where((plan.stage == FIRST) & (left // genes.size > EVALS_PER_AXIS), AXES, stage)
