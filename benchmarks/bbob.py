@@ -66,7 +66,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="+", help="default, pycma, or any algorithm of jaxevo")
     parser.add_argument("-n", type=int, default=10, help="variables; the budget is 2,000 for each")
     parser.add_argument(
-        "--instances", type=int, nargs=2, default=[11, 20], metavar=("FIRST", "LAST")
+        "--instances", type=int, nargs=2, default=[11, 16], metavar=("FIRST", "LAST")
     )
     arguments = parser.parse_args()
     instances = list(range(arguments.instances[0], arguments.instances[1] + 1))

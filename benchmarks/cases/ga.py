@@ -71,7 +71,11 @@ CASES = {
             ours("`GA`", dtype="float64"),
             ours("`SelfAdaptiveSBX`", je.SelfAdaptiveSBX),
             ours("`GA`, one run", runs=None),
-            ours("`GA`, 10,240 runs", runs=10 * RUNS),
         ),
-    )
+    ),
+    "many": Case(
+        f"`GA` on Rosenbrock-{N}, 5,000 evaluations",
+        "median best",
+        (ours("1,024 runs", evals=5000), ours("10,240 runs", runs=10 * RUNS, evals=5000)),
+    ),
 }

@@ -60,10 +60,10 @@ def watched_job(watched: bool) -> Job:
 
 
 CASES = {
-    "growth-ga": growth(je.GA, je.problems.rosenbrock, 64),
-    "growth-rcma": growth(je.RCMA, je.problems.rosenbrock, 16),
-    "growth-shade": growth(je.SHADE, je.problems.rosenbrock, 32),
-    "growth-nsga2": growth(je.NSGA2, je.problems.zdt1, 16),
+    "growth-ga": growth(je.GA, je.problems.rosenbrock, 32),
+    "growth-rcma": growth(je.RCMA, je.problems.rosenbrock, 8),
+    "growth-shade": growth(je.SHADE, je.problems.rosenbrock, 16),
+    "growth-nsga2": growth(je.NSGA2, je.problems.zdt1, 8),
     "sweep": Case(
         "`SelfAdaptiveSBX` on Rosenbrock-30, 10,000 evaluations",
         "median best",

@@ -22,10 +22,10 @@ def both_numpy_sides(version, batch: int, **settings) -> tuple[Side, Side]:
     )
 
 
-def case(title: str, problem, algorithm, evals: int, *others: Side) -> Case:
-    ours = {"problem": problem, "algorithm": algorithm, "runs": RUNS, "max_evals": evals}
+def case(title: str, problem, algorithm, evals: int, *others: Side, runs: int = RUNS) -> Case:
+    ours = {"problem": problem, "algorithm": algorithm, "runs": runs, "max_evals": evals}
     sides = Side(f"`{algorithm.__name__}`", jaxevo_job, ours), *others
-    return Case(f"{title}, {RUNS} runs of {evals:,} evaluations", "median best", sides)
+    return Case(f"{title}, {runs} runs of {evals:,} evaluations", "median best", sides)
 
 
 CASES = {
@@ -42,6 +42,7 @@ CASES = {
         je.MCPC,
         501_000,
         numpy_side("NumPy, 8 runs", plain.mcpc, 4, runs=8, generations=500),
+        runs=64,
     ),
 }
 for _name in "rosenbrock", "rastrigin":

@@ -11,7 +11,7 @@ from jaxevo.studies import plots
 from jaxevo.studies.cell import Cell
 from jaxevo.studies.papers.page import Page, published
 
-COST = "The full form takes about 35 minutes on two cores."
+COST = "The full form takes about 30 minutes on two cores."
 SOLVED = 1e-8
 USUAL, RATES = "n_it 3", (0.0625, 0.25, 1)
 
