@@ -14,7 +14,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench $(if $(ACCELERATOR),$(VENV)/.installed-$(ACCELERATOR))
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
 $(BIN)/python:

@@ -1,6 +1,7 @@
 """Compare jaxevo's speed with its peers': python -m benchmarks.speed [CASE ...]"""
 
 import argparse
+import os
 import platform
 
 import jax
@@ -15,6 +16,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores\n")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the sides share a GPU
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores, {jax.default_backend()}\n")
     for name in arguments.cases or CASES:
         print(compare(CASES[name], arguments.rounds), flush=True)
