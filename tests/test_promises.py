@@ -155,6 +155,9 @@ def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, tmp_path):
 
 def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
     which, early = (BOWL, HALF_INF, ALL_NAN, BOWL, CONSTANT), {"max_evals": 75}
+    if kind is je.CHC:
+        # Who may mate depends on the last bits of the genes. These bounds round nothing at first.
+        early = {"max_evals": 35, "space": je.Box(0, 4, shape=4)}
     with (
         mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))),
         unoptimised(),
@@ -163,6 +166,7 @@ def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
     tiled = search(kind, which, **early)
     assert_same_bits((wide.evals, wide.status), (tiled.evals, tiled.status))
     np.testing.assert_allclose(wide.fun, tiled.fun, atol=1e-4)
+    assert np.any(tiled.history.fun[:, -1] < tiled.history.fun[:, 0]) or kind is not je.CHC
 
 
 def test_it_lowers_for_accelerators_without_callbacks(kind):
