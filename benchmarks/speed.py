@@ -17,8 +17,7 @@ if __name__ == "__main__":
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the sides share a GPU
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores, {jax.default_backend()}\n"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{versions}, {CORES} cores, {jax.default_backend()}\n")
     for name in arguments.cases or CASES:
         print(compare(CASES[name], arguments.rounds), flush=True)
