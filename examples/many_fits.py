@@ -36,10 +36,10 @@ def fit(spectra, key=0):
         residual,
         je.Box(LOWER, UPPER),
         key=key,
-        algorithm=je.SHADE(population=32, memory=8),
+        algorithm=je.SHADE(population=64, memory=8),
         runs=len(spectra),
         run_args=(spectra,),
-        max_evals=3200,
+        max_evals=8000,
         history=0,
     )
 
