@@ -13,6 +13,7 @@ import typer
 from typer import Argument, Option
 
 import jaxevo as je
+from jaxevo.engine.result import usable
 from jaxevo.studies import names, papers
 from jaxevo.studies.study_file import StudyFile
 
@@ -110,7 +111,7 @@ def run(
         checkpoint=checkpoint,
     )
     print(f"{chosen.name}: {result}")
-    if np.isin(result.status, (je.Status.NO_FINITE_VALUE, je.Status.INFEASIBLE)).all():
+    if not usable(result).any():
         raise ValueError(f"No run found a usable point ({je.Status(int(result.status[0])).name}).")
     if result.objectives == 1:
         best = result.best()

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxevo.engine.result import rows_of
 from jaxevo.engine.values import Values, check_shape, total_violation
 
 
@@ -93,7 +94,7 @@ class HostProblem(NamedTuple):
         pair = self.fun, self.constraints
         executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
         fun, constraints = (f.fun if isinstance(f, Host) else f for f in pair)
-        args = {row: self.args + _row(self.run_args, row) for row in set(rows)}
+        args = {row: self.args + rows_of(self.run_args, row) for row in set(rows)}
         leaves, tree = jax.tree.flatten(points)
         each = zip(*(np.array(leaf) for leaf in leaves), strict=True)
         calls = [
@@ -111,10 +112,6 @@ class HostProblem(NamedTuple):
                     future.cancel()
         values, excess = zip(*answers, strict=True)
         return as_values("fun", values, None if constraints is None else excess, dtype)
-
-
-def _row(tree: Any, row: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[row], tree)
 
 
 def spread_out(values: Values, mask: np.ndarray) -> Values:
@@ -153,7 +150,7 @@ def traced_values(
         fun, constraints, points, args, mask = jax.tree.map(np.asarray, operands)
         if not mask.any():
             return jax.tree.map(lambda _: np.zeros(mask.shape, dtype), shapes)
-        wanted = jax.tree.map(lambda leaf: leaf[mask], points)
+        wanted = rows_of(points, mask)
         problem = HostProblem(fun.unwrap(), constraints and constraints.unwrap(), args)
         values = problem.values(wanted, [0] * mask.sum(), dtype)
         return spread_out(values._replace(fun=check_shape(algorithm, values.fun)), mask)

@@ -142,12 +142,12 @@ class Result:
         status, evals = np.ravel(self.status), np.ravel(self.evals)
         runs = f"{status.size:,} run{'s' * (status.size != 1)}"
         lines = [f"{self.algorithm}, {runs}, {'maximised' if self.maximized else 'minimised'}"]
-        usable = ~np.isin(status, [Status.NO_FINITE_VALUE, Status.INFEASIBLE])
+        found = np.ravel(usable(self))
         if self.objectives > 1:
             sizes = np.sort([len(fun) for _, fun in self._fronts("print")])
             lines.append("  front   " + _spread(sizes, "{:,.0f} points", "least", "most"))
-        elif usable.any():
-            values = np.sort(np.ravel(self.fun)[usable])[:: -1 if self.maximized else 1]
+        elif found.any():
+            values = np.sort(np.ravel(self.fun)[found])[:: -1 if self.maximized else 1]
             lines.append("  fun     " + _spread(values, "{:.6g}", "best", "worst"))
         lines.append("  evals   " + _spread(np.sort(evals), "{:,.0f}", "least", "most"))
         counts = zip(*np.unique(status, return_counts=True), strict=True)
@@ -156,6 +156,11 @@ class Result:
         if reached := np.count_nonzero(status == Status.TARGET_REACHED):
             lines.append(f"  success rate {reached / status.size:.1%}")
         return "\n".join(lines)
+
+
+def usable(result: Result) -> np.ndarray:
+    """Which runs found a finite, feasible point."""
+    return ~np.isin(result.status, (Status.NO_FINITE_VALUE, Status.INFEASIBLE))
 
 
 def stored(result: Result) -> dict[str, Any]:

@@ -101,9 +101,7 @@ class Search:
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must have been made with."""
-        if self.host is not None:
-            return fingerprint(self.given, self.task, self.run_args)
-        values = sample_values(self.task, self.run_args)
+        values = {} if self.host else sample_values(self.task, self.run_args)
         return fingerprint(self.given, self.task, self.run_args) | values
 
     def solve(self, ledger: Ledger) -> Result:

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxevo.engine import Result, Status
-
-
-def usable(result: Result) -> np.ndarray:
-    return ~np.isin(result.status, (Status.NO_FINITE_VALUE, Status.INFEASIBLE))
+from jaxevo.engine.result import usable
 
 
 def evals_to_target(result: Result) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxevo import _checks
 from jaxevo.engine import Result, Status, archive
-from jaxevo.engine.result import stored
+from jaxevo.engine.result import stored, usable
 from jaxevo.studies import statistics
-from jaxevo.studies.cell import Cell, evals_to_target, usable
+from jaxevo.studies.cell import Cell, evals_to_target
 from jaxevo.studies.report import write_report
 from jaxevo.studies.table import Table
 
@@ -26,7 +26,7 @@ def _summary(cell: Cell) -> dict[str, Any]:
     row |= {"worst": ordered[-1], **_with_interval("mean", statistics.mean(cell.scores))}
     if cell.target is not None:
         reached = np.isfinite(evals_to_target(cell.result))
-        expected = statistics.expected_evals(np.asarray(cell.result.evals), reached)
+        expected = statistics.expected_evals(cell.result.evals, reached)
         row |= _with_interval("success_rate", statistics.share(reached))
         row |= _with_interval("expected_evals", expected)
     return row | {"unusable": int(np.sum(~usable(cell.result)))}
