@@ -54,6 +54,12 @@ def key_words(key: Key) -> Any:
     return np.array(divmod(_checks.whole("key", key, 0, 2**64 - 1), 2**32), np.uint32)
 
 
+def key_number(key: Key) -> int:
+    """The int that is the same key."""
+    high, low = map(int, key_words(key))
+    return high << 32 | low
+
+
 @jax.jit
 def _threefry(words: Array, counter: Array) -> tuple[Array, Array]:
     """The two words of each block (Salmon, Moraes, Dror and Shaw, SC 2011)."""

@@ -120,3 +120,14 @@ def test_mistakes_are_named_before_anything_runs(changes, message):
     with counting_compiles() as compiles, pytest.raises((ValueError, TypeError), match=message):
         run(**{"algorithms": GA, "problems": SPHERE} | changes)
     assert compiles() == 0
+
+
+def test_a_host_objective_has_several_objectives_if_it_has_a_reference():
+    two = je.problems.Problem(
+        name="two", fun=je.host(lambda x: [x**2, (x - 1) ** 2]), space=je.Box(-2, 2)
+    )
+    study = run(None, two, runs=2, max_evals=400, reference=[1, 1])
+    assert study.cells[0].kind == "NSGA2"
+    np.testing.assert_allclose(study.cells[0].scores, 5 / 6, atol=0.04)
+    with pytest.raises(ValueError, match=r"for several objectives use je\.NSGA2"):
+        run(None, two, runs=2, max_evals=400)

@@ -14,6 +14,7 @@ from jaxevo.engine.host import Host
 from jaxevo.engine.result import rows_of
 from jaxevo.engine.structure import as_numpy
 from jaxevo.engine.task import Task, run_numbers
+from jaxevo.random import key_number
 
 
 def _digest(tree: Any) -> str:
@@ -38,7 +39,7 @@ def _identity(function: Any) -> str:
 def fingerprint(given: dict[str, Any], task: Task, run_args: Any = ()) -> dict[str, Any]:
     algorithm, space = given["algorithm"], given["space"]
     settings = {
-        "key": int(task.key[0]) << 32 | int(task.key[1]),
+        "key": key_number(task.key),
         "runs": None if given["runs"] is None else run_numbers(given["runs"]),
         "max_evals": int(task.max_evals),
         "target": None if given["target"] is None else float(given["target"]),

@@ -29,7 +29,6 @@ class Search:
 
     task: Task
     variants: tuple[Any, ...]  # algorithms that differ only in traced numbers
-    algorithms: tuple[Any, ...]  # the same, as the user passed them
     runs: range
     run_args: tuple[Any, ...]
     given: dict[str, Any]  # the arguments, as the user passed them
@@ -53,12 +52,12 @@ class Search:
             as_tuple("args", shared.pop("args")),
             rows_for(shared.pop("run_args"), runs),
         )
-        task, named, several = make_task(**shared), (shared["algorithm"],), None
+        task, several = make_task(**shared), None
         if shared["algorithm"] is None:
             several = functools.partial(make_task, **shared, several_objectives=True)
         if not traced and (isinstance(fun, Host) or isinstance(constraints, Host)):
             host = HostProblem(fun, constraints, args, jax.device_get(run_args))
-            return cls(task, (task.algorithm,), named, runs, run_args, given, host, several)
+            return cls(task, (task.algorithm,), runs, run_args, given, host, several)
 
         check_traceable("args", args)
         check_traceable("run_args", run_args)
@@ -67,7 +66,12 @@ class Search:
         task = dataclasses.replace(task, **problem)
         if several is not None and count_objectives(task, run_args) > 1:
             task = dataclasses.replace(several(), **problem)
-        return cls(task, (task.algorithm,), named, runs, run_args, given)
+        return cls(task, (task.algorithm,), runs, run_args, given)
+
+    def settled(self, several_objectives: bool) -> "Search":
+        """The search with a host objective's default algorithm chosen now, not by its values."""
+        task = self.if_several() if self.if_several and several_objectives else self.task
+        return dataclasses.replace(self, task=task, variants=(task.algorithm,), if_several=None)
 
     @property
     def size(self) -> int:
@@ -145,7 +149,6 @@ def merged(searches: Sequence[Search]) -> list[tuple[Search, list[int]]]:
         groups.setdefault(form, []).append(index)
 
     def joined(group: list[Search]) -> Search:
-        variants, algorithms = zip(*((*s.variants, *s.algorithms) for s in group), strict=True)
-        return dataclasses.replace(group[0], variants=variants, algorithms=algorithms)
+        return dataclasses.replace(group[0], variants=tuple(s.task.algorithm for s in group))
 
     return [(joined([searches[i] for i in group]), group) for group in groups.values()]

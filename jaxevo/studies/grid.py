@@ -20,7 +20,7 @@ from jaxevo.engine.search import Search, merged
 from jaxevo.engine.task import run_numbers
 from jaxevo.engine.traced import under_a_transformation
 from jaxevo.problems import Problem
-from jaxevo.random import key_words
+from jaxevo.random import key_number
 from jaxevo.studies.cell import Cell
 from jaxevo.studies.names import with_settings
 from jaxevo.studies.study import Study
@@ -204,9 +204,8 @@ def run(
         cells += [cell for _, cell in planned]
     needs = [search.footprint() for search in searches]
     memory.require(max(working for working, _ in needs), sum(kept for _, kept in needs))
-    high, low = map(int, key_words(key))
-    notes = {"key": high << 32 | low, "runs": len(shared["runs"]), "cells": cells}
-    results = _solve(searches, notes, _checks.flag("progress", progress), checkpoint)
+    notes = {"key": key_number(key), "runs": len(shared["runs"]), "cells": cells}
+    results = _solve(searches, algorithms, notes, _checks.flag("progress", progress), checkpoint)
     return assembled(notes, results, archive.environment())
 
 
@@ -231,7 +230,7 @@ def _plan(
         unused: dict[str, Any] = {"args": (), "run_args": (), "x0": None}
         search = Search.of(
             algorithm=algorithm, max_evals=max_evals, **goal, **objective, **unused, **shared
-        )
+        ).settled(several_objectives=reference is not None or problem.front is not None)
         search.check_objectives()
         reference = _reference(problem, reference, search)
     except (ValueError, TypeError) as error:
@@ -253,12 +252,19 @@ def _plan(
     }
 
 
-def _solve(searches: list[Search], notes: dict[str, Any], progress: bool, path: Any) -> list[Any]:
+def _solve(
+    searches: list[Search],
+    algorithms: dict[str, Any],
+    notes: dict[str, Any],
+    progress: bool,
+    path: Any,
+) -> list[Any]:
     ledgers, results = [search.ledger() for search in searches], []
     with contextlib.ExitStack() as stack:
         if path is not None:
             held = [(ledger, s.task.point) for ledger, s in zip(ledgers, searches, strict=True)]
-            stack.enter_context(Checkpoint(path, "study", _settings(searches, notes), held, notes))
+            settings = _settings(searches, algorithms, notes["cells"])
+            stack.enter_context(Checkpoint(path, "study", settings, held, notes))
         stack.enter_context(progress_bar(progress, ledgers, sum(s.own_budget for s in searches)))
         for search, ledger in zip(searches, ledgers, strict=True):
             results.append(search.solve(ledger))
@@ -267,16 +273,18 @@ def _solve(searches: list[Search], notes: dict[str, Any], progress: bool, path: 
     return results
 
 
-def _settings(searches: list[Search], notes: dict[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {"cells": str(len(notes["cells"]))}
+def _settings(
+    searches: list[Search], algorithms: dict[str, Any], cells: list[dict[str, Any]]
+) -> dict[str, Any]:
+    found: dict[str, Any] = {"cells": str(len(cells))}
     problems: dict[str, Any] = {}
-    for number, cell in enumerate(notes["cells"], 1):
+    for number, cell in enumerate(cells, 1):
         search, name = searches[cell["search"]], cell["problem"]
         if name not in problems:
             problems[name] = search.settings()
             shared = {k: v for k, v in problems[name].items() if not k.startswith("algorithm")}
             found |= {f"{setting} for {name}": value for setting, value in shared.items()}
-        given = search.algorithms[cell["first_row"] // notes["runs"]]
+        given = algorithms[cell["algorithm"]]
         what = "the default" if given is None else label_with(cell["kind"], changed_settings(given))
         found[f"cell {number}"] = f"{cell['algorithm']} ({what}) on {name}"
     return found

@@ -1,6 +1,7 @@
 """The outcome of a study."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +80,13 @@ class Study:
         """Each algorithm's result on one problem, as the plots take them."""
         return {label: cell.result for label, cell in self._cells(problem).items()}
 
+    @functools.cached_property
+    def _summaries(self) -> list[dict[str, Any]]:
+        return [_summary(cell) for cell in self.cells]
+
     def summary(self) -> Table:
         """A row for each cell, with 95% intervals. docs/studies.md defines the columns."""
-        return Table([_summary(cell) for cell in self.cells])
+        return Table([dict(row) for row in self._summaries])
 
     def compare(self, baseline: str | None = None, *, measure: str = "score") -> Table:
         """Each algorithm against `baseline`, by default the first, on each problem.
