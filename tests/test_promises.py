@@ -246,10 +246,14 @@ def test_5_no_nan_enters_the_state(kind):
     solve = tiles._Tiles.solve
 
     def keeping_states(job, tile):
-        inputs = job.task, job._own(np.resize(tile.rows, job.slots)), np.int32(len(tile.rows))
-        records = job.start(*inputs)
+        inputs = (
+            job.task,
+            job._own(np.resize(tile.rows, job.programs.slots)),
+            np.int32(len(tile.rows)),
+        )
+        records = job.programs.start(*inputs)
         for pause in (100, 400, BUDGET):
-            records, _ = job.advance(*inputs, records, np.int32(pause))
+            records, _ = job.programs.advance(*inputs, records, np.int32(pause))
             states.append(records.run.state)
         return solve(job, tile)
 

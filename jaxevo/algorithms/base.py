@@ -1,6 +1,7 @@
 """The protocol between an algorithm and the engine."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -54,10 +55,9 @@ class Algorithm(Settings, abc.ABC):
         """Whether it ever needs a gradient. Then define `wants_gradient` too."""
         return False
 
-    @property
-    def _mostly_one(self) -> bool:
-        """Whether most asks of a `sparse` algorithm want one slot, which suits no block."""
-        return False
+    def _block(self, slots: int) -> int:
+        """How many of a `sparse` ask's `slots` are evaluated at a time."""
+        return max(math.ceil(slots / 8), min(slots // 4, 4), 1)
 
     def wants_gradient(self, state: Any) -> Array:
         """Whether the last `ask` was for its first slot alone, and for the gradient there."""

@@ -77,9 +77,9 @@ class CHC(Algorithm):
     def uses_gradient(self) -> bool:
         return self.local_search is not None and self.local_search.uses_gradient
 
-    @property
-    def _mostly_one(self) -> bool:
-        return self.local_search is not None
+    def _block(self, slots: int) -> int:
+        # Most steps belong to the local search, which wants one slot.
+        return super()._block(slots) if self.local_search is None else 1
 
     def wants_gradient(self, state: State) -> Array:
         return state.current >= 0

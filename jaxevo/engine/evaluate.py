@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxevo._order import compact
 from jaxevo._xla import once, take
 from jaxevo.engine.host import Host, traced_values
+from jaxevo.engine.shapes import shapes_of
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Answer, Values, check_shape, total_violation
 
@@ -84,7 +85,7 @@ def count_objectives(task: Task, run_args: tuple[Any, ...]) -> int:
     """How many values the objective returns, found by tracing it for the first run."""
     if _is_host(task):
         return 1
-    return jax.eval_shape(_first_values, _problem(task, ()), run_args).size
+    return shapes_of(_first_values, _problem(task, ()), run_args).size
 
 
 def _first_values(problem: Problem, run_args: tuple[Any, ...]) -> Array:
@@ -124,7 +125,7 @@ def _wanted_values(
         return values_of(task, run_args, genomes, mask), jnp.int32(slots)
 
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
-    block = 1 if task.algorithm._mostly_one else max(math.ceil(slots / 8), min(slots // 4, 4), 1)
+    block = task.algorithm._block(slots)
     room = block * math.ceil(slots / block)
     rows, place = compact(mask)
     rows = jnp.pad(rows, (0, room - slots))

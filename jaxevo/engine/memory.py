@@ -1,16 +1,17 @@
 """Refusing a search that cannot fit, before it is compiled."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevo.engine import run as life
+from jaxevo.engine.shapes import shapes_of, size_in_bytes
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Values
 
@@ -19,10 +20,7 @@ _COPIES_OF_STATE = 6  # a step's input, output and children, as a rough guess be
 _LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-def size_in_bytes(tree: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
+@functools.cache
 def available() -> float:
     """The machine's memory, or its container's limit. Infinite where it cannot be read."""
     limits = [math.inf]
@@ -43,7 +41,7 @@ def _state_and_result(task: Task, number: Any) -> Any:
 
 def footprint(task: Task) -> tuple[int, int]:
     """The bytes that one run needs while it is worked on, and those that its result keeps."""
-    record, result = jax.eval_shape(_state_and_result, task.without_objective(), np.int32(0))
+    record, result = shapes_of(_state_and_result, task.without_objective(), np.int32(0))
     return _COPIES_OF_STATE * size_in_bytes(record), _COPIES_OF_RESULTS * size_in_bytes(result)
 
 

@@ -11,6 +11,7 @@ from jaxevo import _checks, random
 from jaxevo._function import Function
 from jaxevo.algorithms import Algorithm
 from jaxevo.algorithms.default import default_algorithm
+from jaxevo.engine.shapes import shapes_of
 from jaxevo.spaces import Space
 
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
@@ -50,11 +51,11 @@ class Task:
     @property
     def point(self) -> Any:
         """Shapes with the structure of a point."""
-        return jax.eval_shape(_a_point, self.space)
+        return shapes_of(_a_point, self.space)
 
     @property
     def first_size(self) -> int:
-        return self.algorithm.first_size(jax.eval_shape(_genes, self.space))
+        return self.algorithm.first_size(shapes_of(_genes, self.space))
 
 
 def make_task(

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxevo.engine import loop, memory
-from jaxevo.engine.layouts import Layout, choose_layout
+from jaxevo.engine import loop, memory, shapes
+from jaxevo.engine.layouts import InTurn, Layout, choose_layout
 from jaxevo.engine.ledger import Ledger, Tile
 from jaxevo.engine.result import Status, rows_of
 from jaxevo.engine.structure import from_paths, is_key
@@ -56,27 +56,38 @@ def _to_host(leaf: Any) -> Any:
     return leaf if is_key(leaf) else np.asarray(leaf)
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+@dataclasses.dataclass
+class _Programs:
+    """What serves every tile of one form."""
+
+    start: Any
+    advance: Any
+    slots: int
+    scratch: int  # bytes that they need while they run
+    pace: float = 0.0  # evaluations a second in the last slice
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(layout: Layout, runs: int, tree: Any, shapes: tuple[Any, ...], config: str) -> Any:
-    """A tile's slots and its two programs. JAX's `config` is only a part of the cache's key."""
-    task, one = tree.unflatten(shapes)
+def _programs(layout: Layout, runs: int, form: tuple[Any, ...]) -> _Programs:
+    task, one = shapes.stand_in(form)
     record = jax.eval_shape(functools.partial(_start_one, loop.as_is), task, one)
-    slots = layout.slots(runs, memory.size_in_bytes((record, one)))
+    slots = layout.slots(runs, shapes.size_in_bytes((record, one)))
     own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((slots, *x.shape), x.dtype), one)
     count = layout.share(np.int32(0))
     start = _start.trace(layout, task, own, count)
     advance = _advance.trace(layout, task, own, count, start.out_info, count)
     lowered = start.lower(), advance.lower()
     with ThreadPoolExecutor(2) as pool:
-        programs = list(pool.map(lambda program: program.compile(), lowered))
+        start, advance = pool.map(lambda program: program.compile(), lowered)
     # Only now is it known what the objective itself needs.
-    scratch = max(getattr(each.memory_analysis(), "temp_size_in_bytes", 0) for each in programs)
-    return slots, scratch, *programs
+    needs = (getattr(each.memory_analysis(), "temp_size_in_bytes", 0) for each in (start, advance))
+    return _Programs(start, advance, slots, max(needs))
+
+
+def _shared(layout: Layout, leaf: Any) -> Any:
+    """Large data goes to the devices once. Small arrays cost less as plain arguments."""
+    is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes < 2**14
+    return leaf if is_small and isinstance(layout, InTurn) else layout.share(leaf)
 
 
 class _Tiles:
@@ -92,23 +103,16 @@ class _Tiles:
         count: int,
     ) -> None:
         self.layout = layout = choose_layout()
-        self.task = layout.share(dataclasses.replace(task, algorithm=None))  # type: ignore[arg-type]
+        shared = dataclasses.replace(task, algorithm=None)  # type: ignore[arg-type]
+        self.task = jax.tree.map(functools.partial(_shared, layout), shared)
         self.variants = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
         self.runs, self.run_args = runs, jax.tree.map(_to_host, run_args)
         self.max_evals, self.ledger, self.stopped = int(task.max_evals), ledger, threading.Event()
-        self.stride = 1024  # evaluations per slice, tuned as the work goes
         # JAX's 64-bit switch may be set for the calling thread alone.
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-        leaves, tree = jax.tree.flatten((self.task, self._own(np.int64(0))))
-        self.slots, scratch, self.start, self.advance = _programs(
-            layout,
-            count if layout.sized_by_runs else 0,
-            tree,
-            tuple(map(_abstract, leaves)),
-            repr(jax.config.values),
-        )
-        memory.require(scratch * min(count, layout.workers))
+        form = shapes.signature((self.task, self._own(np.int64(0))))
+        self.programs = _programs(layout, count if layout.sized_by_runs else 0, form)
+        memory.require(self.programs.scratch * min(count, layout.workers))
 
     def _own(self, rows: Any) -> Own:
         variant, run = np.divmod(rows, len(self.runs))
@@ -117,25 +121,24 @@ class _Tiles:
 
     def solve(self, tile: Tile) -> None:
         """One tile to its end, unless the call is stopped."""
-        used = len(tile.rows)
-        padded = np.minimum(np.arange(self.slots), used - 1)
+        used, programs = len(tile.rows), self.programs
+        padded = np.minimum(np.arange(programs.slots), used - 1)
         with jax.enable_x64(self.x64):
             inputs = self.task, self._own(tile.rows[padded]), np.int32(used)
             if tile.state is None:
-                records, pause = self.start(*inputs), 0
+                records = programs.start(*inputs)
             else:
-                records = from_paths(rows_of(tile.state, padded), self.start.out_info)
-                pause = int(records.run.evals.min())
-            while not self.stopped.is_set():
-                began, stride = time.perf_counter(), self.stride
-                pause = min(pause + stride, self.max_evals)
-                records, result = self.advance(*inputs, records, np.int32(pause))
+                records = from_paths(rows_of(tile.state, padded), programs.start.out_info)
+            evals, running = np.asarray(records.run.evals)[:used], np.ones(used, bool)
+            while running.any() and not self.stopped.is_set():
+                began, stride = time.perf_counter(), programs.pace * _SLICE_SECONDS / running.sum()
+                pause = min(int(evals[running].min()) + 1 + int(stride), self.max_evals)
+                records, result = programs.advance(*inputs, records, np.int32(pause))
                 result = jax.tree.map(lambda leaf: np.asarray(leaf)[:used], result)
-                speed_up = _SLICE_SECONDS / (time.perf_counter() - began + 1e-6)
+                gained = np.sum(result.evals - evals, dtype=np.int64)
+                programs.pace = gained / (time.perf_counter() - began + 1e-6)
                 self.ledger.note(tile.rows, result, records)
-                if not np.any(result.status == Status.RUNNING):
-                    return
-                self.stride = math.ceil(stride * min(speed_up, 8))
+                evals, running = result.evals, result.status == Status.RUNNING
 
 
 def solve_in_tiles(
@@ -151,7 +154,7 @@ def solve_in_tiles(
     workers = job.layout.workers
     # Small jobs get smaller tiles, so that every worker has several to take.
     shares = 1 if workers == 1 else 4 * workers
-    tiles = ledger.tiles(rows, min(job.slots, math.ceil(ledger.unfinished(rows) / shares)))
+    tiles = ledger.tiles(rows, min(job.programs.slots, math.ceil(ledger.unfinished(rows) / shares)))
     lock, pool = threading.Lock(), ThreadPoolExecutor(workers, "jaxevo")
 
     def work() -> None:
@@ -163,7 +166,7 @@ def solve_in_tiles(
             job.solve(tile)
 
     try:
-        futures = [pool.submit(work) for _ in range(workers)]
+        futures = [pool.submit(work) for _ in range(min(workers, len(rows)))]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
     finally:
