@@ -1,7 +1,6 @@
 """Ranking without sorting, which on CPU is slow and cannot join a kernel."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,60 +10,79 @@ from jax import Array, lax
 
 from jaxevo._xla import add_at, once, put, put_row, running, take
 
-_PAIRWISE_LIMIT = 1024  # beyond this, comparing all pairs costs more than a sort
+# Beyond these, comparing all pairs costs more than a sort: on CPU, and on an accelerator.
+_PAIRWISE_LIMIT, _WIDE_LIMIT = 4096, 1024
+_FEW = 32  # up to here, ties are cheaper to settle in the comparison than afterwards
 
 
-def _ahead(others: Sequence[Array], own: Sequence[Array], earlier: Array) -> Array:
-    """Whether the `others` come before `own`, by the first key that differs, else by position."""
-    ahead = jnp.where(earlier, others[-1] <= own[-1], others[-1] < own[-1])
-    for other, mine in zip(others[-2::-1], own[-2::-1], strict=True):
-        ahead = (other < mine) | ((other == mine) & ahead)
-    return ahead
+def _ahead(other: Array, own: Array, earlier: Array) -> Array:
+    """Whether `other` comes before `own`: by value, else by position."""
+    return jnp.where(earlier, other <= own, other < own)
+
+
+def _next_free(first: Array, labels: Array) -> Array:
+    """A place for each item in turn: those of one label count up from its entry in `first`."""
+
+    def place(free: Array, label: Array) -> tuple[Array, Array]:
+        at = once(take(free, label))
+        return put_row(free, label, at + 1), at
+
+    return lax.scan(place, first, labels.astype(np.uint32))[1]
+
+
+def _sorted(values: Array) -> Array:
+    return lax.sort((values, lax.iota(np.int32, len(values))), num_keys=1)[1]
 
 
 @jax.jit
-def ranks(*keys: Array) -> Array:
-    """Each item's place in ascending order of the keys, ties by position. No key may be NaN."""
-    index = lax.iota(np.int32, len(keys[0]))
-    if len(index) > _PAIRWISE_LIMIT:
-        return jnp.zeros_like(index).at[order(*keys)].set(index)
-    keys = once(keys)
+def ranks(values: Array) -> Array:
+    """Each value's place in ascending order, ties by position. None may be NaN."""
+    index, values = lax.iota(np.int32, len(values)), once(values)
 
-    def count_if_ahead(total: Array, other: tuple[Any, Array]) -> tuple[Array, None]:
-        return total + _ahead(other[0], keys, other[1] < index).astype(np.int32), None
-
-    def on_cpu() -> Array:
-        return lax.scan(count_if_ahead, jnp.zeros_like(index), (keys, index), unroll=4)[0]
+    def by_sorting() -> Array:
+        return jnp.zeros_like(index).at[_sorted(values)].set(index)
 
     def all_at_once() -> Array:
-        columns, rows = [key[:, None] for key in keys], [key[None] for key in keys]
-        return jnp.sum(_ahead(columns, rows, index[:, None] < index[None]), axis=0, dtype=np.int32)
+        ahead = _ahead(values[:, None], values[None], index[:, None] < index[None])
+        return jnp.sum(ahead, axis=0, dtype=np.int32)
 
-    return lax.platform_dependent(cpu=on_cpu, default=all_at_once)
+    def by_counting() -> Array:
+        def count_if_less(total: Array, other: Array) -> tuple[Array, None]:
+            return total + (other < values).astype(np.int32), None
+
+        # One comparison for each pair. Equal values get the same count, and then share it out.
+        return _next_free(index, lax.scan(count_if_less, 0 * index, values, unroll=4)[0])
+
+    on_cpu = by_counting if len(index) <= _PAIRWISE_LIMIT else by_sorting
+    return lax.platform_dependent(
+        cpu=(lambda: _count_ahead(values, len(index))) if len(index) <= _FEW else on_cpu,
+        default=all_at_once if len(index) <= _WIDE_LIMIT else by_sorting,
+    )
 
 
 def ranks_of_first(values: Array, count: Array) -> Array:
     """`ranks` among the first `count` values, at a cost that follows it. The rest stay put."""
     index = lax.iota(np.int32, len(values))
-
-    def count_if_ahead(other: Array, total: Array) -> Array:
-        return total + _ahead([take(values, other)], [values], other < index).astype(np.int32)
-
-    def on_cpu() -> Array:
-        ahead = lax.fori_loop(jnp.int32(0), count, count_if_ahead, jnp.zeros_like(index))
-        return jnp.where(index < count, ahead, index)
-
     return lax.platform_dependent(
-        cpu=on_cpu, default=lambda: ranks(jnp.where(index < count, values, jnp.inf))
+        cpu=lambda: jnp.where(index < count, _count_ahead(values, count), index),
+        default=lambda: ranks(jnp.where(index < count, values, jnp.inf)),
     )
 
 
-def order(*keys: Array) -> Array:
-    """The indices that put the items in the order of `ranks`."""
-    index = lax.iota(np.int32, len(keys[0]))
-    if len(index) > _PAIRWISE_LIMIT:
-        return lax.sort((*keys, index), num_keys=len(keys))[-1]
-    return put(index, ranks(*keys), index)
+def _count_ahead(values: Array, count: Any) -> Array:
+    """For each value, how many of the first `count` come before it."""
+    index = lax.iota(np.int32, len(values))
+
+    def count_if_ahead(other: Array, total: Array) -> Array:
+        return total + _ahead(take(values, other), values, other < index).astype(np.int32)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), count_if_ahead, jnp.zeros_like(index))
+
+
+def order(values: Array) -> Array:
+    """The indices that put the values in the order of `ranks`."""
+    index = lax.iota(np.int32, len(values))
+    return _sorted(values) if len(index) > _PAIRWISE_LIMIT else put(index, ranks(values), index)
 
 
 def grouped(labels: Array) -> Array:
@@ -72,15 +90,16 @@ def grouped(labels: Array) -> Array:
 
     def on_cpu() -> Array:
         sizes = add_at(jnp.zeros(len(labels) + 1, np.int32), labels, jnp.ones_like(labels))
-
-        def place(free: Array, label: Array) -> tuple[Array, Array]:
-            at = once(take(free, label))
-            return put_row(free, label, at + 1), at
-
-        places = lax.scan(place, running(jnp.add, sizes) - sizes, labels)[1]
+        places = _next_free(running(jnp.add, sizes) - sizes, labels)
         return put(labels, places, lax.iota(np.int32, len(labels)))
 
     return lax.platform_dependent(cpu=on_cpu, default=lambda: order(labels))
+
+
+def order_in_groups(labels: Array, values: Array) -> Array:
+    """The order by `labels`, which suit `grouped`, and by `values` within each."""
+    by_value = order(values)
+    return once(take(by_value, grouped(once(take(labels, by_value)))))
 
 
 def compact(mask: Array) -> tuple[Array, Array]:

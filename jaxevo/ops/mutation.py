@@ -11,6 +11,7 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxevo import random
+from jaxevo._powers import exp, log
 from jaxevo._settings import keywords, non_negative, probability
 from jaxevo.ops._common import floats, inside, like, reals
 
@@ -36,7 +37,7 @@ def _moved(x: Array, steps: Array, scale: Any, space: Any, width: Any, user: str
 def _polynomial_steps(eta: Array, words: Array, rate: Any, shape: tuple[int, ...]) -> Array:
     def step(words: Array) -> Array:
         u = random.to_unit(words[0], eta.dtype)
-        size = 1 - jnp.exp(jnp.log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
+        size = 1 - exp(log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
         return jnp.where(u < 0.5, -size, size)
 
     return random.rare(words, rate, shape, step)

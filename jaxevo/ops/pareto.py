@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks
-from jaxevo._order import compact, grouped, order, sortable
+from jaxevo._order import compact, grouped, order, order_in_groups, sortable
 from jaxevo._xla import once, put, running, take
 from jaxevo.ops._common import floats
 
@@ -40,22 +40,28 @@ def _peel(peel_one: Any, carried: Any, count: int, needed: int) -> Array:
     return lax.while_loop(lambda carry: carry[2] < needed, step, first)[0]
 
 
+def _extents(ordered: Array) -> tuple[Array, Array]:
+    """For each of some sorted values, the indices of the first and the last that equal it."""
+    index, changes = lax.iota(np.int32, len(ordered)), ordered[1:] != ordered[:-1]
+    starts = jnp.where(jnp.append(True, changes), index, 0)
+    ends = jnp.where(jnp.append(changes, True), index, len(ordered) - 1)
+    return running(jnp.maximum, starts), running(jnp.minimum, ends, reverse=True)
+
+
 def _fronts_of_two(first: Array, second: Array, needed: int) -> tuple[Array, Array]:
     """The order of the first objective, in which a front is the running minimum of the second.
 
     Returns that order, and the fronts in it.
     """
-    count, never = len(first), np.iinfo(second.dtype).max
-    by_first = order(first, second)
+    count, never, by_first = len(first), np.iinfo(second.dtype).max, order(first)
     first, second = once(take((first, second), by_first))
-    # Equal points share a fate, so each looks at what came before the first of them.
-    is_new = jnp.append(True, (first[1:] != first[:-1]) | (second[1:] != second[:-1]))
-    leader = running(jnp.maximum, jnp.where(is_new, lax.iota(np.int32, count), 0))
+    start, end = _extents(first)
 
     def peel_one(left: Array, _: None) -> tuple[Array, None]:
+        # A point must beat all with a lower first objective, and match the best with an equal one.
         least = running(jnp.minimum, jnp.where(left, second, never))
-        before = jnp.where(leader > 0, take(least, jnp.maximum(leader - 1, 0)), never)
-        return once(left & (second < before)), None
+        before = jnp.where(start > 0, take(least, jnp.maximum(start - 1, 0)), never)
+        return once(left & (second < before) & (second == take(least, end))), None
 
     return by_first, _peel(peel_one, None, count, needed)
 
@@ -118,10 +124,7 @@ def nondominated_sort(cost: ArrayLike, *, needed: int | None = None) -> Array:
 
 def _gaps_in_order(group: Array, value: Array) -> Array:
     """One objective's share of the crowding distance, for points sorted by group and value."""
-    index, last = lax.iota(np.int32, len(value)), len(value) - 1
-    changes = group[1:] != group[:-1]
-    start = running(jnp.maximum, jnp.where(jnp.append(True, changes), index, 0))
-    end = running(jnp.minimum, jnp.where(jnp.append(changes, True), index, last), reverse=True)
+    index, (start, end) = lax.iota(np.int32, len(value)), _extents(group)
     span = take(value, end) - take(value, start)
     gap = take(value, jnp.minimum(index + 1, end)) - take(value, jnp.maximum(index - 1, start))
     share = jnp.where(
@@ -133,9 +136,9 @@ def _gaps_in_order(group: Array, value: Array) -> Array:
 def _gaps(values: Array, fronts: Array) -> Array:
     finite = jnp.isfinite(values)
     # Values that are not finite form a group of their own, which gets nothing.
-    keys = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
-    in_order = order(*keys)
-    share = _gaps_in_order(*once(take(keys, in_order)))
+    groups, halves = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
+    in_order = order_in_groups(groups + 1, halves)
+    share = _gaps_in_order(*once(take((groups, halves), in_order)))
     return jnp.where(values == -jnp.inf, jnp.inf, put(share, in_order, share))
 
 
@@ -155,6 +158,13 @@ def crowding_distance(cost: ArrayLike, fronts: ArrayLike | None = None) -> Array
         raise ValueError(
             f"fronts has shape {fronts.shape}; give one for each of {len(cost)} points."
         )
+    # Any integers may name the fronts, so each takes the place of its first member in their order.
+    in_order = order(fronts)
+    return _crowding(cost, put(fronts, in_order, _extents(take(fronts, in_order))[0]))
+
+
+def _crowding(cost: Array, fronts: Array) -> Array:
+    """`crowding_distance`, for fronts numbered below the number of points."""
 
     def add(total: Array, values: Array) -> tuple[Array, None]:
         return total + _gaps(values, fronts), None
@@ -169,7 +179,7 @@ def _best_first_of_two(cost: Array, count: int) -> Array:
     rows, fronts = once(take((by_first, fronts), grouped(fronts)))
     first, second = once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
     crowding = _gaps_in_order(fronts, first) + _gaps_in_order(fronts, -second)
-    return take(rows, order(fronts, -crowding)[:count])
+    return take(rows, order_in_groups(fronts, -crowding)[:count])
 
 
 def best_first(cost: Array, count: int) -> Array:
@@ -177,4 +187,4 @@ def best_first(cost: Array, count: int) -> Array:
     if cost.shape[1] == 2:
         return _best_first_of_two(cost, count)
     fronts = nondominated_sort(cost, needed=count)
-    return order(fronts, -crowding_distance(cost, fronts))[:count]
+    return order_in_groups(fronts, -_crowding(cost, fronts))[:count]

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
+from jaxevo._powers import exp, log
 from jaxevo._settings import keywords, non_negative
 from jaxevo._xla import once
 from jaxevo.ops._common import floats, inside, like, parents, reals
@@ -39,12 +40,12 @@ def draw(key: random.Key, a: Array, mode: str, swap: bool = False) -> Draw:
 
 def log_spread(u: Array) -> Array:
     """(eta + 1) log(beta): the logarithm of 2u up to a half, of 1 / (2 - 2u) above it."""
-    return jnp.where(u <= 0.5, 1, -1).astype(u.dtype) * jnp.log(2 * jnp.minimum(u, 1 - u))
+    return jnp.where(u <= 0.5, 1, -1).astype(u.dtype) * log(2 * jnp.minimum(u, 1 - u))
 
 
 def spread(u: Array, eta: ArrayLike) -> Array:
     """beta, the children's distance over the parents'. exp and log are cheaper than a power."""
-    return jnp.exp(log_spread(u) * (1 / (eta + 1.0)))
+    return exp(log_spread(u) * (1 / (eta + 1.0)))
 
 
 def reach(numbers: Draw, beta: Array) -> Array:
@@ -72,7 +73,7 @@ def _bounded_reaches(
 
     def cut_reach(downward: Array) -> Array:
         cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
-        beyond = jnp.exp(jnp.maximum(jnp.log(cut) * (eta + 1.0), -40)) / 2
+        beyond = exp(jnp.maximum(log(cut) * (eta + 1.0), -40)) / 2
         return once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
 
     return cut_reach(a_is_lower), cut_reach(~a_is_lower)
@@ -112,7 +113,7 @@ def sbx(
     elif mode == "per_variable":
         # Short loops over one long axis: fused together they would wait on their own results.
         numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
-        beta = jnp.exp(once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
+        beta = exp(once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
         from_a = from_b = once(reach(numbers, beta)).reshape(a.shape)
     else:
         numbers = draw(key, a, mode)

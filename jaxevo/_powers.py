@@ -1,0 +1,58 @@
+"""The logarithm and the exponential for the powers in operators, within two units of rounding.
+
+XLA's own spend two thirds of their instructions on zeros, infinities and NaN, which an operator
+can rule out. Only float32 has a series here; float64 takes XLA's.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MANTISSA = 23  # bits
+_ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
+_ROUNDER = np.float32(1.5 * 2**_MANTISSA)  # adding it leaves a number's nearest whole in the bits
+_LOG_2_HIGH = 0.693359375  # so short that its multiples are exact
+
+
+def _series(x: Array, coefficients: Sequence[float]) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """For finite `x` of at least 1e-37."""
+    if x.dtype != np.float32:
+        return jnp.log(x)
+    # x = m 2^e with m near 1, and log m = 2 artanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, np.int32)
+    e = (bits - _ROOT_HALF) >> _MANTISSA
+    m = lax.bitcast_convert_type(bits - (e << _MANTISSA), np.float32)
+    s = (m - 1) / (m + 1)
+    return e.astype(np.float32) * math.log(2) + s * _series(s * s, [2 / k for k in (1, 3, 5, 7, 9)])
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """For `x` within +-85."""
+    if x.dtype != np.float32:
+        return jnp.exp(x)
+    # x = e log 2 + r with r near 0, so exp x = 2^e exp r.
+    e = lax.bitcast_convert_type(x * (1 / math.log(2)) + _ROUNDER, np.int32) - _ROUNDER.view(
+        np.int32
+    )
+    whole = e.astype(np.float32)
+    r = x - whole * _LOG_2_HIGH - whole * (math.log(2) - _LOG_2_HIGH)
+    near_one = _series(r, [1 / math.factorial(k) for k in range(8)])
+    bits = lax.bitcast_convert_type(near_one, np.int32) + (e << _MANTISSA)
+    return lax.bitcast_convert_type(bits, np.float32)
+
+
+log.defjvps(lambda tangent, value, x: tangent / x)
+exp.defjvps(lambda tangent, value, x: tangent * value)
