@@ -33,20 +33,23 @@ def _unforeseeably_true() -> Array:
     return lax.optimization_barrier(jnp.array(True))
 
 
+@jax.custom_jvp
+def _through_a_loop(tree: T) -> T:
+    return when(~_unforeseeably_true(), functools.partial(jax.tree.map, jnp.zeros_like), tree)
+
+
+_through_a_loop.defjvp(lambda primals, tangents: (_through_a_loop(*primals), *tangents))
+
+
 @jax.jit
 def once(tree: T) -> T:
     """Compute `tree` once and store it.
 
     XLA fuses an elementwise producer into each of its consumers, so it would run the random
     generator or a whole crossover again for every use. JAX 0.10 drops `optimization_barrier`
-    before it fuses on CPU, but nothing is fused through a branch that it cannot predict.
+    before it fuses on CPU, but nothing is fused through a loop, even one that never turns.
     """
-
-    def through_a_branch(tree: T) -> T:
-        zeros = functools.partial(jax.tree.map, jnp.zeros_like, tree)
-        return lax.cond(_unforeseeably_true(), lambda: tree, zeros)
-
-    on_cpu = through_a_branch if _OLD_COMPILER else lax.optimization_barrier
+    on_cpu = _through_a_loop if _OLD_COMPILER else lax.optimization_barrier
     return lax.platform_dependent(tree, cpu=on_cpu, default=lambda tree: tree)
 
 
