@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import add_at, once, put, put_row, running, take
+from jaxevo._running import running
+from jaxevo._xla import add_at, once, put, put_row, take
 
 # Beyond these, comparing all pairs costs more than a sort: on CPU, and on an accelerator.
 _PAIRWISE_LIMIT, _WIDE_LIMIT = 4096, 1024

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -54,6 +54,22 @@ def once(tree: T) -> T:
 
 
 @jax.jit
+def once_together(*words: Array) -> Sequence[Array]:
+    """`once` for unsigned arrays of one shape, in a single loop that shares their common work.
+
+    XLA gives each array a loop of its own, except for the results of one reduction. So this is
+    the maximum of two copies of each.
+    """
+
+    def as_a_reduction() -> Sequence[Array]:
+        twice = [jnp.broadcast_to(each[..., None], (*each.shape, 2)) for each in words]
+        zeros = [np.zeros((), each.dtype) for each in words]
+        return lax.reduce(twice, zeros, functools.partial(jax.tree.map, lax.max), [words[0].ndim])
+
+    return once(lax.platform_dependent(cpu=as_a_reduction, default=lambda: list(words)))
+
+
+@jax.jit
 def put(array: Array, index: Array, values: Array) -> Array:
     """`array.at[index].set(values)` for indices in range, in a form that fits a `kernel`."""
 
@@ -77,22 +93,6 @@ def add_at(array: Array, index: Array, values: Array) -> Array:
         return lax.scan(add, array, once((index.astype(np.uint32), values)))[0]
 
     return lax.platform_dependent(cpu=one_by_one, default=lambda: array.at[index].add(values))
-
-
-@functools.partial(jax.jit, static_argnames=("combine", "reverse"))
-def running(combine: Callable[..., Array], values: Array, reverse: bool = False) -> Array:
-    """The running sum, least or greatest of a vector. On CPU a plain loop beats XLA's windows."""
-
-    def in_order() -> Array:
-        def step(so_far: Array, each: Array) -> tuple[Array, Array]:
-            return (combine(so_far, each),) * 2
-
-        end = values[-1 if reverse else 0]
-        start = jnp.zeros_like(end) if combine is jnp.add else end
-        return lax.scan(step, start, values, reverse=reverse)[1]
-
-    at_once = functools.partial(lax.associative_scan, combine, values, reverse)
-    return lax.platform_dependent(cpu=in_order, default=at_once)
 
 
 def when(condition: Array, update: Callable[[T], T], tree: T) -> T:
@@ -164,6 +164,8 @@ def _fits_a_kernel(equation: Any) -> bool:
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
         operand = equation.invars[0].aval
         return math.prod(operand.shape) < _LIBRARY_REDUCTION or operand.dtype.kind != "f"
+    if name == "reduce":
+        return len(equation.outvars) > 1  # libraries take only those with one result
     if name == "dot_general":
         return all(v.aval.ndim < 2 and v.aval.size < _LIBRARY_REDUCTION for v in equation.invars)
     return name in _KERNEL_PRIMITIVES

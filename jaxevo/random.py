@@ -18,7 +18,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import _checks
 from jaxevo._order import ranks
-from jaxevo._xla import once, put, running
+from jaxevo._running import running
+from jaxevo._xla import once, once_together, put
 
 __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
 
@@ -124,6 +125,12 @@ def bits(key: Key, shape: Shape = ()) -> Array:
     4070199207
     """
     return draw(key, shape, lambda words: words)
+
+
+def twin_bits(key: Key, count: int) -> Array:
+    """`count` words at half the cost of `bits`: each block's first word, then each one's second."""
+    blocks = _threefry(key_words(key), lax.iota(np.uint32, math.ceil(count / 2)))
+    return once(jnp.concatenate(once_together(*blocks)))[:count]
 
 
 def to_unit(words: Array, dtype: DTypeLike) -> Array:

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxevo import ops, random
 from jaxevo._order import search
-from jaxevo._xla import once, running, take
+from jaxevo._running import running
+from jaxevo._xla import once, take
 from jaxevo.algorithms._breeding import brood, check_elites, couples, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
 from jaxevo.ops._common import Population
@@ -22,6 +23,11 @@ class State(NamedTuple):
     children: Array  # likewise, while they are evaluated
     couples: Array  # how many the last generation took
     selections: Array  # parents selected so far
+
+
+def _capped_sum(a: Array, b: Array) -> Array:
+    """A sum that stops beyond any population, where wide labels would overflow."""
+    return jnp.minimum(a + b, 2**29)
 
 
 class MCPC(Algorithm):
@@ -90,9 +96,9 @@ class MCPC(Algorithm):
         else:
             times = jnp.full(pairs, self.crossovers_per_couple, np.int32)
 
-        # Couple c fills the pairs of slots up to ends[c]. Floats, as wide labels overflow ints.
-        ends = running(jnp.add, jnp.minimum(times, pairs).astype(np.float32))
-        owner = search(ends, lax.iota(np.float32, pairs) + 1)
+        # Couple c fills the pairs of slots up to ends[c].
+        ends = running(_capped_sum, times)
+        owner = search(ends, lax.iota(np.int32, pairs) + 1)
         parents = once(jnp.stack([take(side, owner) for side in parents]))
         children = brood(self.crossover, cross_key, parents, labelled, self.crossover_rate)
         children = once(children)[: self.population]

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxevo import ops
 from jaxevo._order import argmin
+from jaxevo._running import running
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, running, take
+from jaxevo._xla import choose, once, take
 from jaxevo.algorithms._breeding import alone
 from jaxevo.algorithms.base import Algorithm, Batch, count
 from jaxevo.algorithms.portfolio import Portfolio

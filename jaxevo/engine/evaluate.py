@@ -1,6 +1,8 @@
 """Calling a JAX objective."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,12 +74,27 @@ def _is_host(task: Task) -> bool:
     return any(f is not None and isinstance(f.unwrap(), Host) for f in functions)
 
 
+def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
+    """`function(genomes)`. On CPU a large batch goes in equal blocks, which still fit a kernel."""
+    rows = len(genomes)
+    block = next((size for size in range(128, 15, -1) if rows % size == 0), None)
+    if rows <= 256 or block is None:
+        return function(genomes)
+
+    def in_turn() -> Values:
+        blocks = genomes.reshape(rows // block, block, -1)
+        values = lax.map(lambda block: function(once(block)), blocks)
+        return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), values)
+
+    return lax.platform_dependent(cpu=in_turn, default=lambda: function(genomes))
+
+
 def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array) -> Values:
     """The values of all rows. Only a host objective leaves out the masked ones."""
     problem = _problem(task, run_args)
     if _is_host(task):
         return traced_values(task.algorithm, *problem, genomes, mask)
-    values = jax.vmap(_point_values, (None, 0))(problem, genomes)
+    values = _in_blocks(functools.partial(jax.vmap(_point_values, (None, 0)), problem), genomes)
     return once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._order import argmin
-from jaxevo._xla import choose, once, put_row, running, take
+from jaxevo._running import running
+from jaxevo._xla import choose, once, put_row, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxevo import _checks
 from jaxevo._order import compact, grouped, order, order_in_groups, sortable
-from jaxevo._xla import once, put, running, take
+from jaxevo._running import running
+from jaxevo._xla import once, put, take
 from jaxevo.ops._common import floats
 
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxevo import _checks, random
 from jaxevo._cost import infeasible_floor
 from jaxevo._order import argmax, argmin, ranks, search
+from jaxevo._running import running
 from jaxevo._settings import keywords
-from jaxevo._xla import once, running, take
+from jaxevo._xla import once, take
 from jaxevo.ops._common import not_nan
 
 _checked = keywords(

@@ -112,7 +112,7 @@ def sbx(
         from_a, from_b = _bounded_reaches(key, a, b, reals(space, "sbx(mode='bounded')"), eta)
     elif mode == "per_variable":
         # Short loops over one long axis: fused together they would wait on their own results.
-        numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
+        numbers = _per_variable(random.twin_bits(key, a.size), a.dtype)
         beta = exp(once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
         from_a = from_b = once(reach(numbers, beta)).reshape(a.shape)
     else:

@@ -173,6 +173,7 @@ class BitCoded(Bits):
         level = read_fields(genome, np.arange(self.box.size) * self.bits, self.bits)
         for shift in (1, 2, 4, 8, 16) if self.gray else ():
             level ^= level >> shift
+        level = once(level)  # alone in its loop, the shifts become constants
         reals, top = self.box.genes, 2**self.bits - 1
         step = once(reals.width / float(top))  # so that every program rounds the same product
         x = jnp.where(
