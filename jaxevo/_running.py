@@ -34,7 +34,7 @@ def _by_doubling(combine: Combine, values: Array, reverse: bool) -> Array:
     """Each pass widens every element's window fourfold (Hillis and Steele, 1986)."""
     count, passes = len(values), math.ceil(math.log(len(values), _RADIX))
     margin = (_RADIX - 1) * _RADIX ** (passes - 1)
-    first, ends = (0, (0, margin)) if reverse else (margin, (margin, 0))
+    first = 0 if reverse else margin
 
     def widen(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         padded, window = carry
@@ -45,7 +45,9 @@ def _by_doubling(combine: Combine, values: Array, reverse: bool) -> Array:
         wider = once(functools.reduce(combine, parts))
         return lax.dynamic_update_slice_in_dim(padded, wider, first, 0), window * _RADIX
 
-    padded = jnp.pad(values, ends, constant_values=_neutral(combine, values.dtype))
+    # `jnp.pad` would test the index of every element.
+    filler = jnp.full(count + margin, _neutral(combine, values.dtype), values.dtype)
+    padded = lax.dynamic_update_slice_in_dim(*once((filler, values)), first, 0)
     padded, _ = lax.while_loop(lambda carry: carry[1] < count, widen, (padded, jnp.int32(1)))
     return padded[first : first + count]
 

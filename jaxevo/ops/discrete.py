@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import random
-from jaxevo._xla import add_at
+from jaxevo._xla import add_at, once
 from jaxevo.ops._common import same_shape
 from jaxevo.ops.mutation import per_gene
 from jaxevo.ops.selection import someone_else
@@ -41,7 +41,7 @@ def _at_points(
     packed = _packed(a, space, "crossover")
     genes = space.size if packed else a.shape[-1]
     words = random.bits(key, (points, *a.shape[:-1]))
-    first = random.to_below(words[0], max(genes - 1, 1))
+    first = once(random.to_below(words[0], max(genes - 1, 1)))
     # The genes from the first cut to the second, or to the end, change places.
     second = someone_else(words[1], first, genes - 1) if points == 2 and genes > 2 else genes - 1
 
@@ -51,7 +51,7 @@ def _at_points(
             return space.prefix(cut)
         return lax.broadcasted_iota(np.int32, a.shape, a.ndim - 1) < cut[..., None]
 
-    return _exchange(before(first) ^ before(second), a, b)
+    return _exchange(once(before(first) ^ before(second)), a, b)
 
 
 def one_point(

@@ -24,24 +24,26 @@ def _weights(cost: Array, kind: str) -> Array:
     """Weights of at most 1, not all 0. Bad values get none unless all are bad."""
     usable = cost < jnp.inf
     cost = jnp.maximum(cost, jnp.finfo(cost.dtype).min)
+    best = take(cost, argmin(cost))
 
     def by_rank() -> Array:
         rank, count = ranks(cost).astype(cost.dtype), jnp.sum(usable).astype(cost.dtype)
         return lax.rsqrt(rank + 1) if kind == "sqrt_rank" else (count - rank) / len(cost)
 
-    def by_fitness() -> Array:
-        worst = take(cost, argmax(jnp.where(usable, cost, -jnp.inf)))
+    def by_fitness(worst: Array) -> Array:
         # Eighths: the lead cannot overflow, nor its reciprocal be flushed to zero.
-        lead = worst / 8 - take(cost, argmin(cost)) / 8
+        lead = worst / 8 - best / 8
         return jnp.where(lead > 0, (worst / 8 - cost / 8) / jnp.where(lead > 0, lead, 1), 1)
 
     if kind == "fitness":
+        worst = take(cost, argmax(jnp.where(usable, cost, -jnp.inf)))
         # The costs of infeasible points have an order but no scale.
-        infeasible = jnp.any(usable & (cost >= infeasible_floor(cost.dtype)))
-        weights = lax.cond(infeasible, by_rank, by_fitness)
+        weights = lax.cond(
+            worst >= infeasible_floor(cost.dtype), by_rank, lambda: by_fitness(worst)
+        )
     else:
         weights = by_rank()
-    return once(jnp.where(jnp.any(usable), jnp.where(usable, weights, 0), 1))
+    return once(jnp.where(best < jnp.inf, jnp.where(usable, weights, 0), 1))
 
 
 def _spin(cost: ArrayLike, kind: str, pointers: Array) -> Array:
