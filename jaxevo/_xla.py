@@ -104,6 +104,11 @@ def when(condition: Array, update: Callable[[T], T], tree: T) -> T:
     )[1]
 
 
+def replace_if(condition: Array, new: T, old: T) -> T:
+    """`choose` for one condition that is seldom true: `old` then costs nothing to keep."""
+    return when(condition, lambda _: new, old)
+
+
 @jax.jit
 def choose(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` over two pytrees, with `condition` along their leading axes."""

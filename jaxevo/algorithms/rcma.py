@@ -132,13 +132,14 @@ class RCMA(Algorithm):
         lucky = random.to_unit(random.key_words(key)[0], np.float32) < jnp.float32(chance)
         starts = ~state.climbing & lucky
 
-        def go_on() -> tuple[Any, Array]:
-            return search.tell(genes, state.climb, tried, batch.gradient)
+        def go_on(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            return search.tell(genes, carry[0], tried, batch.gradient)
 
-        def start() -> tuple[Any, Array]:
-            return search.start(genes, tried, take(members.all, members.best)), jnp.array(False)
+        def start(_: Any) -> Any:
+            return search.start(genes, tried, take(members.all, members.best))
 
-        climb, over = lax.cond(state.climbing, go_on, start)
+        climb, over = when(state.climbing, go_on, (state.climb, jnp.array(False)))
+        climb = when(starts, start, climb)
 
         def settle(members: Members) -> Members:
             # A lone child is a pair whose better point is the best member itself.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo._order import argmin
 from jaxevo._running import running
-from jaxevo._xla import choose, once, put_row, take
+from jaxevo._xla import choose, once, put_row, replace_if, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
@@ -118,11 +118,12 @@ def absorb(task: Task, genes: Any, run: Run, genomes: Array, mask: Array, answer
         _keys(run.key, run.step)[1], genes, run.state, batch._replace(gradient=gradient)
     )
     improved = best.cost < run.best.cost
+    keep = choose if improved.ndim else replace_if
     return Run(
         key=run.key,
         step=run.step + 1,
         state=state,
-        best=choose(improved, best, run.best),
+        best=keep(improved, best, run.best),
         evals=run.evals + used,
         padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
         idle=jnp.where(used > 0, 0, run.idle + 1),
