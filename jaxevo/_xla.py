@@ -153,6 +153,19 @@ _LIBRARY_REDUCTION = 4096  # elements from which XLA hands a reduction to a libr
 _KERNELS_TESTED = jax.__version_info__ < (0, 13)
 
 
+def sums_by_row(function: Callable[[Array], Array], x: Array) -> Array:
+    """The sum of each row of the elementwise `function(x)`, in a form that fits a `kernel`."""
+
+    def at_once() -> Array:
+        return jnp.sum(jax.vmap(function)(x), axis=1)
+
+    def in_turn() -> Array:
+        return lax.map(lambda row: jnp.sum(function(row)), x)
+
+    too_large = x.size >= _LIBRARY_REDUCTION > x.shape[1]
+    return lax.platform_dependent(cpu=in_turn, default=at_once) if too_large else at_once()
+
+
 def _equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation that a CPU would run, inner ones included."""
     for equation in jaxpr.eqns:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxevo import _checks, random
 from jaxevo._order import argmax, ranks
 from jaxevo._settings import keywords, positive_whole
-from jaxevo._xla import once, take
+from jaxevo._xla import once, sums_by_row, take
 from jaxevo.ops._common import floats, not_nan
 
 
@@ -59,7 +59,8 @@ def _assortative(key: random.Key, x: Array, candidates: int, sign: int) -> tuple
     words = random.bits(key, (1 + candidates,))
     first = random.to_below(words[0], len(x))
     others = once(someone_else(words[1:], first, len(x)))
-    distance = jnp.sum((take(x, others) - take(x, first)[None]) ** 2, axis=1)
+    own = take(x, first)
+    distance = sums_by_row(lambda other: (other - own) ** 2, take(x, others))
     return first, take(others, argmax(sign * distance))
 
 
