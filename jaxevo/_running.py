@@ -18,7 +18,7 @@ _SHORT = 24  # up to here, one element at a time is quickest
 
 def _neutral(combine: Combine, dtype: np.dtype) -> int:
     limits = np.iinfo(dtype)
-    return {jnp.minimum: limits.max, jnp.maximum: limits.min}.get(combine, 0)
+    return limits.max if combine is jnp.minimum else limits.min if combine is jnp.maximum else 0
 
 
 def _in_order(combine: Combine, values: Array, reverse: bool) -> Array:
@@ -47,7 +47,8 @@ def _by_doubling(combine: Combine, values: Array, reverse: bool) -> Array:
 
     # `jnp.pad` would test the index of every element.
     filler = jnp.full(count + margin, _neutral(combine, values.dtype), values.dtype)
-    padded = lax.dynamic_update_slice_in_dim(*once((filler, values)), first, 0)
+    filler, values = once((filler, values))
+    padded = lax.dynamic_update_slice_in_dim(filler, values, first, 0)
     padded, _ = lax.while_loop(lambda carry: carry[1] < count, widen, (padded, jnp.int32(1)))
     return padded[first : first + count]
 

@@ -75,7 +75,11 @@ def test_the_history_size_does_not_change_the_search():
 
 def test_memory_does_not_follow_the_budget(monkeypatch):
     programs, solve = [], tiles._Tiles.solve
-    spy = lambda job, index: programs.append(job.advance.memory_analysis()) or solve(job, index)  # noqa: E731
+
+    def spy(job, tile):
+        programs.append(job.programs.advance.memory_analysis())
+        solve(job, tile)
+
     monkeypatch.setattr(tiles._Tiles, "solve", spy)
     short, long = search(sphere, BOX, max_evals=400), search(sphere, BOX, max_evals=400_000)
     assert str(programs[0]) == str(programs[1])

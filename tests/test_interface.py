@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -49,7 +50,9 @@ def interface():
         for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
             if not member.startswith(("_", "tree_")) and inspect.isfunction(value):
                 yield f"{name}.{member}{signature(value)}"
-            elif not member.startswith("_") and inspect.isdatadescriptor(value):
+            elif not member.startswith("_") and (
+                inspect.isdatadescriptor(value) or isinstance(value, functools.cached_property)
+            ):
                 yield f"{name}.{member}"
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"jaxevo {name} {' '.join(each.opts)}" for each in command.params)

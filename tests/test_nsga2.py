@@ -35,6 +35,7 @@ def test_ranks_and_crowding_agree_with_pymoo(count, objectives):
         last = expected[np.argsort(expected)[count // 3 - 1]]
         np.testing.assert_array_equal(sort(cost, needed=count // 3), np.minimum(expected, last + 1))
         distance = np.asarray(crowd(cost, expected))
+        np.testing.assert_array_equal(crowd(cost, 5000 - 77 * expected), distance)  # any names
         for front in map(np.sort, fronts):
             theirs = objectives * calc_crowding_distance(cost[front]) if len(front) > 2 else INF
             np.testing.assert_allclose(distance[front], theirs, rtol=1e-4)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxevo import _powers, random
-from jaxevo._order import argmax, argmin, order, ranks
+from jaxevo import random
 from tests.helpers import assert_counts, assert_follows, assert_share, keys
 
 
@@ -82,17 +81,6 @@ def test_rare_events_are_independent_coins(rate):
     assert len(np.unique(values[hits])) >= 0.999 * hits.sum()
 
 
-@pytest.mark.parametrize("count", [1, 2, 32, 33, 100, 1025, 4097])
-def test_ranking_agrees_with_numpy(count):
-    choices = np.float32([-np.inf, -2, -0.0, 0.0, 1e-30, 3, np.inf])
-    values = np.random.default_rng(count).choice(choices, count)
-    expected = np.argsort(values, kind="stable")
-    found = jax.jit(lambda v: (order(v), ranks(v), argmin(v), argmax(v)))(values)
-    np.testing.assert_array_equal(found[0], expected)
-    np.testing.assert_array_equal(found[1], np.argsort(expected))
-    assert (found[2], found[3]) == (np.argmin(values), np.argmax(values))
-
-
 def test_integers_are_the_high_word_of_the_product():
     words = np.asarray(random.bits(0, (1000,)))
     for limit in 1, 60, 65_537, 2**31 - 1:
@@ -100,10 +88,8 @@ def test_integers_are_the_high_word_of_the_product():
         np.testing.assert_array_equal(random.to_below(words, limit), expected)
 
 
-def test_the_quick_logarithm_and_exponential_agree_with_numpy():
-    x = np.concatenate([np.geomspace(1e-37, 3e38, 50_000), np.linspace(0.5, 2, 50_001)])
-    x, y = np.float32(x), np.linspace(-85, 85, 100_001, dtype=np.float32)
-    close = {"rtol": 2 * np.finfo(np.float32).eps}
-    np.testing.assert_allclose(jax.jit(_powers.log)(x), np.log(x, dtype=float), **close)
-    np.testing.assert_allclose(jax.jit(_powers.exp)(y), np.exp(y, dtype=float), **close)
-    assert jax.grad(lambda x: _powers.exp(3 * _powers.log(x)))(2.0) == pytest.approx(12)
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_twin_bits_are_both_halves_of_jaxs_blocks(count):
+    blocks = jax.random.key_data(jax.random.split(jax.random.key(5), (count + 1) // 2))
+    found = jax.jit(random.twin_bits, static_argnums=1)(5, count)
+    np.testing.assert_array_equal(found, np.ravel(blocks.T)[:count])

@@ -52,9 +52,8 @@ def watched_job(watched: bool) -> Job:
     def job(seed: int) -> tuple[int, float]:
         with tempfile.TemporaryDirectory() as folder:
             more = {"progress": True, "checkpoint": Path(folder) / "state"} if watched else {}
-            return jaxevo_job(je.problems.rosenbrock, je.GA, runs=256, max_evals=200_000, **more)(
-                seed
-            )
+            call = {"runs": 4096, "max_evals": 250_000, **more}  # about a minute on two cores
+            return jaxevo_job(je.problems.rosenbrock, je.GA, **call)(seed)
 
     return job
 
@@ -73,7 +72,7 @@ CASES = {
         ),
     ),
     "watched": Case(
-        "`GA` on Rosenbrock-30, 256 runs of 200,000 evaluations",
+        "`GA` on Rosenbrock-30, 4096 runs of 250,000 evaluations",
         "median best",
         (
             Side("plain", watched_job, {"watched": False}),

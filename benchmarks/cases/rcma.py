@@ -1,13 +1,18 @@
-"""RCMA on Rosenbrock-25, against a direct `vmap` of the paper's loop with `jax.random`."""
+"""RCMA on Rosenbrock-25, against a direct `vmap` of the paper's loop, and against plain C."""
 
-from functools import partial
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from functools import cache, partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 import jaxevo as je
-from benchmarks.harness import CORES, Case, Job, Side, jaxevo_job, over_devices
+from benchmarks.harness import CORES, Case, Job, Side, jaxevo_job, on_every_core, over_devices
 
 N, POPULATION, EVALS, RUNS, BOUND = 25, 60, 5000, 256, 5.12
 
@@ -69,6 +74,24 @@ def direct_job() -> Job:
     return over_devices(one_run, RUNS, EVALS)
 
 
+@cache
+def compiled_c():
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_suffix(".c"), Path(folder) / "rcma.so"
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, source, "-o", library], check=True)
+        run = ctypes.CDLL(str(library)).rcma
+    run.argtypes, run.restype = [ctypes.c_uint64, ctypes.c_int], ctypes.c_double
+    return run
+
+
+def c_runs(seed: int) -> tuple[int, list[float]]:
+    """One process's share of the runs."""
+    count = RUNS // CORES
+    return count * EVALS, [compiled_c()(seed * count + run, EVALS) for run in range(count)]
+
+
+_PLAIN_C = Side("plain C", on_every_core, {"one": c_runs, "count": CORES}, "float64")
 _OURS = {
     "problem": partial(je.problems.rosenbrock, N),
     "algorithm": je.RCMA,
@@ -83,6 +106,7 @@ CASES = {
             Side("`RCMA`", jaxevo_job, _OURS),
             Side("direct `vmap`", direct_job, cpu_devices=CORES),
             Side("`RCMA`", jaxevo_job, _OURS, "float64"),
+            *([_PLAIN_C] if shutil.which("cc") else []),
         ),
     )
 }
