@@ -55,9 +55,15 @@ def advance(
         record, _ = carry
         until = jnp.minimum(life.next_mark(task, record.written), pause)
         run = lax.while_loop(functools.partial(goes_on, until), step, record.run)
-        return wrap(life.write_history)(search, record._replace(run=run)), goes_on(pause, run)
+        return wrap(life.write_history)(search, record._replace(run=run)), jnp.array(False)
 
-    record, _ = lax.while_loop(lambda carry: carry[1], to_next_mark, (record, jnp.array(True)))
+    def unfinished(carry: tuple[life.Record, Array]) -> Array:
+        # Not a flag that the body works out: XLA would copy the whole body, dozens of times
+        # while it compiles, to see whether the flag is a counter.
+        record, is_first = carry
+        return is_first | goes_on(pause, record.run)
+
+    record, _ = lax.while_loop(unfinished, to_next_mark, (record, jnp.array(True)))
     return record, life.report(task, record)
 
 
