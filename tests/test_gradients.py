@@ -57,10 +57,13 @@ def test_chc_takes_it_too():
 
 def test_a_polish_is_never_worse_than_the_search_before_it():
     problem, ga = je.problems.rastrigin(4), je.GA(population=20)
-    call = partial(je.minimize, problem.fun, problem.space, key=0, runs=16)
+    call = partial(je.minimize, problem.fun, problem.space, key=0, runs=200)
     plain = call(algorithm=ga, max_evals=400)
-    polished = call(algorithm=je.Polished(algorithm=ga, evals=60), max_evals=460)
+    polished = call(algorithm=je.Polished(algorithm=ga, evals=300), max_evals=700)
     assert np.all(polished.fun <= plain.fun)
+    assert (
+        np.median(polished.history.diagnostics["polish_evals"][:, -1]) < 200
+    )  # the rest went back
     assert np.abs(jax.vmap(jax.grad(problem.fun))(polished.x)).max() < 1e-4
     assert polished.algorithm == "Polished(GA)"
     with pytest.raises(TypeError, match="SolisWets"):

@@ -24,7 +24,6 @@ class State(NamedTuple):
     best: Population
     climb: Any
     polishing: Array
-    polished: Array  # whether the local search has ended at `best`
     reserve: Array
     evals_left: Array
     local_evals: Array
@@ -33,8 +32,9 @@ class State(NamedTuple):
 class Polished(Algorithm):
     """`algorithm`, and then a local search from its best point with the last `evals` of the budget.
 
-    Whatever the local search leaves goes back to `algorithm`, and any better point that this
-    finds is polished in turn. The history holds `polish_evals` beside the algorithm's own.
+    If the local search ends early, twice what it took stays in reserve and the rest goes back to
+    `algorithm`. The last evaluations are always the local search's, so the result is never a
+    point found too late to polish. The history holds `polish_evals` beside the algorithm's own.
 
     Args:
         algorithm: Any algorithm for one objective on a `Box`; by default `Portfolio()`.
@@ -96,14 +96,13 @@ class Polished(Algorithm):
         reserve = jnp.minimum(reserve, left).astype(np.int32)
         inner = self.algorithm.init(key, genes, batch._replace(evals_left=left - reserve))
         climb = self.local_search.start(genes, best, best)
-        no = jnp.array(False)
-        return State(inner, best, climb, left <= reserve, no, reserve, left, jnp.int32(0))
+        return State(inner, best, climb, left <= reserve, reserve, left, jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         def search() -> tuple[Array, Array, Any, Any]:
             x, mask, inner = self.algorithm.ask(key, genes, state.inner)
             # A batch stops short of the reserve, however large it is.
-            room = state.evals_left - jnp.where(state.evals_left > state.reserve, state.reserve, 0)
+            room = state.evals_left - state.reserve
             return x, mask & (running(jnp.add, mask.astype(np.int32)) <= room), inner, state.climb
 
         def polish() -> tuple[Array, Array, Any, Any]:
@@ -115,26 +114,25 @@ class Polished(Algorithm):
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         told = take(Population(batch.x, batch.cost), argmin(batch.cost))
-        improved = told.cost < state.best.cost
-        best = once(choose(improved, told, state.best))
+        best = once(choose(told.cost < state.best.cost, told, state.best))
         state = state._replace(best=best, evals_left=batch.evals_left)
+        afresh = self.local_search.start(genes, best, best)
 
         def searched() -> State:
             left = jnp.maximum(batch.evals_left - state.reserve, 0)
-            polished = state.polished & ~improved
-            return state._replace(
-                inner=self.algorithm.tell(key, genes, state.inner, batch._replace(evals_left=left)),
-                climb=self.local_search.start(genes, best, best),
-                polishing=(left == 0) & ~polished,
-                polished=polished,
-            )
+            inner = self.algorithm.tell(key, genes, state.inner, batch._replace(evals_left=left))
+            return state._replace(inner=inner, climb=afresh)
 
         def polished() -> State:
             climb, over = self.local_search.tell(genes, state.climb, told, batch.gradient)
             spent = state.local_evals + 1
-            return state._replace(climb=climb, polishing=~over, polished=over, local_evals=spent)
+            shrinks = over & (spent < state.reserve // 2)
+            reserve = jnp.where(shrinks, 2 * spent, state.reserve)
+            climb = choose(over, afresh, climb)
+            return state._replace(climb=climb, reserve=reserve, local_evals=spent)
 
-        return lax.cond(state.polishing, polished, searched)
+        state = lax.cond(state.polishing, polished, searched)
+        return state._replace(polishing=state.evals_left <= state.reserve)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {**self.algorithm.diagnostics(genes, state.inner), "polish_evals": state.local_evals}
