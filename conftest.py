@@ -1,10 +1,33 @@
+"""Most of the tests' time is compiling, so most of this file is about doing less of that."""
+
+import gc
+import os
+
 import jax
 import pytest
 
-from tests.helpers import unoptimised
+from tests.helpers import compiled_so_far, unoptimised
 
-# Files of short searches, whose time is nearly all compiling. So are the docstring examples.
-QUICK = {f"test_{name}.py" for name in ("argmin", "cli", "gradients", "host", "spaces", "studies")}
+# Splitting a program for parallel compiling only costs time when every core has a test.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)  # tracing makes many objects, and the caches keep them
+
+# Files of short searches. The docstring examples are short too.
+QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share programs go to one worker: those of a file, or of an algorithm."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            group = item.path.parent.name
+        elif item.path.stem == "test_promises":
+            group = item.callspec.params["kind"]
+        else:
+            group = item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture
@@ -21,13 +44,19 @@ def quick_compile():
 
 @pytest.fixture(autouse=True)
 def _compile_quickly_where_it_pays(request):
-    if request.path.name in QUICK or isinstance(request.node, pytest.DoctestItem):
+    if request.path.stem.removeprefix("test_") in QUICK or isinstance(
+        request.node, pytest.DoctestItem
+    ):
         request.getfixturevalue("quick_compile")
 
 
+_freed_at = [0]
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs(request):
+def _free_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
-    if request.path.name.startswith("test_"):
+    if compiled_so_far() > _freed_at[0] + 1000:
         jax.clear_caches()
+        _freed_at[0] = compiled_so_far()

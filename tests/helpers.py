@@ -19,6 +19,10 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def compiled_so_far():
+    return len(_compiles)
+
+
 @contextlib.contextmanager
 def counting_compiles():
     """Yields a function that gives the number of XLA compilations since the block began."""
@@ -28,7 +32,7 @@ def counting_compiles():
 
 @contextlib.contextmanager
 def unoptimised():
-    """Halves the time of compiling. Not for long searches, nor where rounding is the subject."""
+    """Compiles a third faster. Not for long searches, nor where rounding is the subject."""
     jax.config.update("jax_disable_most_optimizations", True)
     try:
         yield

@@ -145,7 +145,7 @@ def test_shades_memory_takes_the_weighted_means_of_what_worked():
     assert later.members.cost.tolist() == [4, 2, 5, 1]
 
 
-def test_the_default_copes_with_scales_twelve_orders_apart():
+def test_the_default_copes_with_scales_twelve_orders_apart(quick_compile):
     scale = np.logspace(-6, 6, N)
     result = je.minimize(
         lambda x: ellipsoid(x / scale), je.Box(0, 100 * scale), key=0, runs=8, max_evals=8000
@@ -154,9 +154,12 @@ def test_the_default_copes_with_scales_twelve_orders_apart():
     assert np.all(result.fun < 1e-10)
 
 
-def test_the_default_for_many_variables_bits_and_several_objectives():
+def test_the_default_for_many_variables():
     wide = je.minimize(lambda x: sphere(x - 1), je.Box(-5, 5, shape=1500), key=0, max_evals=40_000)
     assert wide.fun < wide.history.fun[0] / 100
+
+
+def test_the_default_for_bits_and_for_several_objectives(quick_compile):
     assert je.maximize(jnp.sum, je.Bits(40), key=0, max_evals=4000).fun == 40
     calls = []
     two = je.host(lambda x: calls.append(x) or [x**2, (x - 1) ** 2])
@@ -165,7 +168,7 @@ def test_the_default_for_many_variables_bits_and_several_objectives():
 
 
 @pytest.mark.parametrize("name", ["welded_beam", "spring", "pressure_vessel"])
-def test_the_default_solves_the_design_problems_within_a_hundredth(name):
+def test_the_default_solves_the_design_problems_within_a_hundredth(name, quick_compile):
     problem = getattr(je.problems, name)()
     call = {"key": 0, "runs": 8, "max_evals": 30_000, "constraints": problem.constraints}
     result = je.minimize(problem.fun, problem.space, **call)

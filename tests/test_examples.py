@@ -55,7 +55,9 @@ def test_the_manuals_study_file_and_links(tmp_path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, request):
+    if page.name != "README.md":  # whose search is long
+        request.getfixturevalue("quick_compile")
     monkeypatch.chdir(tmp_path)
     try:
         exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})

@@ -47,11 +47,16 @@ def test_a_result_comes_back_whole_with_any_structure_and_dtype(tmp_path):
     assert np.load(path, allow_pickle=False).files[0] == "jaxevo.json"
 
 
-HEED_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+# A slice for each generation makes the process slow enough to be stopped in the middle.
+STOPPABLE = """
+import signal, jaxevo.engine.tiles
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jaxevo.engine.tiles._SLICE_SECONDS = 1e-9
+"""
 SCRIPT = """
 import sys, jaxevo as je
 problem = je.problems.rosenbrock(20)
-call = dict(key=5, runs=6, max_evals=2_000_000, checkpoint=sys.argv[1] or None)
+call = dict(key=5, runs=6, max_evals=500_000, checkpoint=sys.argv[1] or None)
 je.minimize(problem.fun, problem.space, algorithm=je.GA(), **call).save(sys.argv[2])
 """
 
@@ -67,14 +72,14 @@ def spent(path):
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_a_process_that_is_killed_and_interrupted_resumes_to_the_same_bits(tmp_path):
     path, out = tmp_path / "state", tmp_path / "out"
-    command = [sys.executable, "-c", HEED_CTRL_C + SCRIPT, str(path), str(out)]
-    for sign, beyond in (signal.SIGKILL, 1_000_000), (signal.SIGINT, 3_000_000):
+    command = [sys.executable, "-c", STOPPABLE + SCRIPT, str(path), str(out)]
+    for sign, beyond in (signal.SIGKILL, 50_000), (signal.SIGINT, 300_000):
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             while spent(path) < beyond and process.poll() is None:
                 time.sleep(0.01)
             process.send_signal(sign)
         assert process.returncode == -sign
-        assert beyond <= spent(path) < 12_000_000
+        assert beyond <= spent(path) < 3_000_000
     sys.argv[1:], arguments = ["", str(tmp_path / "unbroken")], sys.argv[1:]
     try:
         exec(SCRIPT, {})

@@ -35,7 +35,7 @@ def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant):
 
 
 @pytest.mark.parametrize(("crossovers", "couples"), [(1, 12), (5, 3), (100, 1)])
-def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couples):
+def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couples, quick_compile):
     algorithm = je.MCPC(population=24, crossovers_per_couple=crossovers)
     found = solve(je.problems.onemax(32), algorithm, 24 * 11, None).history.diagnostics
     assert (found["selections"][-1], found["crossovers_per_couple"][-1]) == (
@@ -44,7 +44,7 @@ def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couple
     )
 
 
-def test_wide_labels_and_a_genome_of_one_bit():
+def test_wide_labels_and_a_genome_of_one_bit(quick_compile):
     result = solve(je.problems.onemax(1), je.MCPC(population=7, label_bits=30), 70, 4)
     assert result.fun.tolist() == [-1] * 4
     assert np.all(result.history.diagnostics["label"][:, 0] > 2**26)
@@ -72,7 +72,7 @@ def test_imdm_behaves_as_a_plain_numpy_version_and_stays_on_its_grid():
     np.testing.assert_array_equal(result.x, np.float32(np.round(np.float64(result.x), 6)))
 
 
-def test_imdm_stalls_instead_of_looping_when_nothing_can_move():
+def test_imdm_stalls_instead_of_looping_when_nothing_can_move(quick_compile):
     algorithm = je.IMDM(operators="imdm", precision=0)
     result = je.minimize(sphere, je.Box(-0.4, 0.4), key=0, algorithm=algorithm, max_evals=100)
     assert (result.status, result.evals) == (je.Status.STALLED, 9)
@@ -109,7 +109,7 @@ def test_cco_behaves_as_a_plain_numpy_version():
     assert np.all(found["winner"][:, 0] == -1)
 
 
-def test_cco_takes_any_crossovers_and_can_keep_the_best_childs_brood():
+def test_cco_takes_any_crossovers_and_can_keep_the_best_childs_brood(quick_compile):
     scaled = lambda key, a, b, space, by: (by * a, by * b)  # noqa: E731
     crossovers = [partial(scaled, by=1.1), partial(scaled, by=0.1), partial(scaled, by=0.9)]
     algorithm = je.CCO(
@@ -123,7 +123,7 @@ def test_cco_takes_any_crossovers_and_can_keep_the_best_childs_brood():
     assert result.history.diagnostics["wins"][-1].tolist() == [0, 4, 0]
 
 
-def test_the_ga_takes_these_operators():
+def test_the_ga_takes_these_operators(quick_compile):
     algorithm = je.GA(
         selection=ops.roulette, crossover=ops.linear_bga, mutation=ops.decimal_mutation
     )

@@ -17,7 +17,7 @@ from jaxevo import ops
 from jaxevo._cost import infeasible_cost, infeasible_floor
 from jaxevo.ops import pareto
 from tests.helpers import sphere
-from tests.test_problems import points
+from tests.test_problems import points, values_at
 
 INF, NAN = np.inf, np.nan
 sort, crowd = (
@@ -82,7 +82,7 @@ def test_a_population_of_ten_thousand_needs_little_memory(objectives):
 def test_problems_and_fronts_agree_with_pymoo(name, x64):
     ours = getattr(je.problems, name)()
     theirs, x = get_problem(name, n_var=ours.space.size), points(ours, 20)
-    np.testing.assert_allclose(jax.vmap(ours.fun)(x), theirs.evaluate(x), rtol=1e-9)
+    np.testing.assert_allclose(values_at(ours.fun, x), theirs.evaluate(x), rtol=1e-9)
     np.testing.assert_array_equal([ours.space.lower, ours.space.upper], theirs.bounds())
     front = theirs.pareto_front()
     assert max(moocore.igd(front, ref=ours.front), moocore.igd(ours.front, ref=front)) < 0.05
@@ -95,7 +95,7 @@ def test_nsga2_finds_the_front_of_zdt1(adaptive):
     result = je.minimize(zdt.fun, zdt.space, key=0, algorithm=algorithm, runs=3, max_evals=50_001)
     assert np.all(result.hypervolume([1.03, 1.03]) > 0.718)
     x, fun = result.front(2)
-    np.testing.assert_allclose(jax.vmap(zdt.fun)(x), fun, rtol=1e-5)
+    np.testing.assert_allclose(values_at(zdt.fun, x), fun, rtol=1e-5)
     assert np.all(np.diff(fun[:, 0]) >= 0)
     assert result.igd_plus(zdt.front)[2] == pytest.approx(IGDPlus(zdt.front)(fun), rel=1e-5)
     assert "front" in str(result)
@@ -103,7 +103,7 @@ def test_nsga2_finds_the_front_of_zdt1(adaptive):
         assert np.ptp(result.history.diagnostics["eta"]) > 1
 
 
-def test_maximising_bits_on_the_host_with_a_constraint():
+def test_maximising_bits_on_the_host_with_a_constraint(quick_compile):
     def ones_and_zeros(x):
         return np.cumprod(x).sum(), np.cumprod(1 - x[::-1]).sum()
 
@@ -142,7 +142,7 @@ def test_the_cost_of_a_violation_is_finite_and_keeps_its_order(dtype, x64):
     assert infeasible_floor(dtype) <= cost[0] < cost[-1] < INF
 
 
-def test_a_target_counts_only_when_feasible_and_nan_constraints_are_violated():
+def test_a_target_counts_only_when_feasible_and_nan_constraints_are_violated(quick_compile):
     limit = lambda x: jnp.where(x < 0, NAN, 1 - x)  # noqa: E731
     search = partial(
         je.minimize, jnp.square, key=0, algorithm=je.GA(), max_evals=3000, constraints=limit

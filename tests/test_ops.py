@@ -174,8 +174,9 @@ def test_replace_worst_needs_a_strictly_better_child_and_drops_nan_first():
     ],
 )
 def test_proportional_selection(select, cost, kind, weights):
-    chosen = jax.vmap(partial(select, cost=np.float32(cost), count=12, weights=kind))(keys(3000))
+    one = partial(select, count=12, weights=kind)
+    chosen = np.asarray(jax.jit(jax.vmap(one, (0, None)))(keys(3000), np.float32(cost)))
     assert_counts(chosen[:, 0], weights)
     if select is ops.stochastic_universal_sampling:
-        counts = np.sum(np.asarray(chosen)[..., None] == np.arange(len(cost)), axis=1)
+        counts = np.sum(chosen[..., None] == np.arange(len(cost)), axis=1)
         assert np.all(abs(counts - 12 * np.divide(weights, np.sum(weights))) < 1 + 1e-6)

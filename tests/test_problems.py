@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import Chebyshev, Polynomial
@@ -20,18 +19,28 @@ MOVABLE = [
 
 
 def points(problem, count=200):
-    return np.asarray(jax.vmap(problem.space.decode)(problem.space.genes.sample(1, count)))
+    """Uniform where the problem's runs start."""
+    space, rng = problem.space, np.random.default_rng(1)
+    if isinstance(space, je.Bits):
+        return rng.integers(2, size=(count, space.size))
+    genomes = rng.uniform(space.genes.init_lower, space.genes.init_upper, (count, space.size))
+    return np.asarray(jax.vmap(space.decode)(genomes))
+
+
+def values_at(function, x):
+    return np.asarray(jax.jit(jax.vmap(function))(x))
 
 
 def assert_optimal(problem):
-    at = jnp.asarray(problem.x_optimum)
-    assert float(problem.fun(at)) == pytest.approx(problem.optimum, rel=1e-5, abs=1e-12)
-    x = points(problem)
-    values = np.asarray(jax.vmap(problem.fun)(x))
+    x = np.vstack([problem.x_optimum, points(problem)])
+    values = values_at(problem.fun, x)
+    assert values[0] == pytest.approx(problem.optimum, rel=1e-5, abs=1e-12)
+    feasible = np.arange(len(x)) > 0
     if problem.constraints is not None:
-        assert np.max(problem.constraints(at)) < 1e-5
-        values = values[np.all(jax.vmap(problem.constraints)(x) <= 0, axis=1)]
-    assert np.all(values >= problem.optimum - 1e-9)
+        excess = values_at(problem.constraints, x).max(axis=1)
+        assert excess[0] < 1e-5
+        feasible &= excess <= 0
+    assert np.all(values[feasible] >= problem.optimum - 1e-9)
 
 
 @pytest.mark.parametrize("name", WITH_OPTIMUM)
@@ -52,7 +61,7 @@ def test_moved_problems_keep_their_optimal_value(name):
 def test_rotation_keeps_distances_and_mixes_the_axes():
     x = points(problems.sphere(6))
     np.testing.assert_allclose(jax.vmap(problems.sphere(6).rotated(0).fun)(x), np.sum(x**2, 1))
-    turned = jax.hessian(problems.rastrigin(6).rotated(0).fun)(x[0])
+    turned = jax.jit(jax.hessian(problems.rastrigin(6).rotated(0).fun))(x[0])
     assert abs(turned[0, 1]) > 1
 
 
@@ -100,7 +109,7 @@ def test_against_an_independent_version(name):
     problem = PROBLEMS[name]()
     x = points(problem, 10)
     expected = [INDEPENDENT[name](each) for each in x]
-    np.testing.assert_allclose(jax.vmap(problem.fun)(x), expected, rtol=1e-9)
+    np.testing.assert_allclose(values_at(problem.fun, x), expected, rtol=1e-9)
 
 
 def test_the_linear_system_has_the_published_right_hand_side():
@@ -122,4 +131,4 @@ def test_the_linear_system_has_the_published_right_hand_side():
     ],
 )
 def test_known_values(name, x, value):
-    assert float(PROBLEMS[name]().fun(jnp.array(x, float))) == pytest.approx(value, rel=1e-5)
+    assert values_at(PROBLEMS[name]().fun, np.float64([x]))[0] == pytest.approx(value, rel=1e-5)

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import jaxevo as je
+from jaxevo._xla import _equations, _fits_a_kernel
 from jaxevo.engine import loop, tiles
 from jaxevo.engine.layouts import SideBySide
 from jaxevo.engine.task import make_task
@@ -25,14 +26,14 @@ from tests.helpers import assert_same_bits, counting_compiles, interrupted, row,
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
 BUDGET = 1503
+WRAPPERS = {"custom_vmap_call", "xla_metadata_value"}  # around the kernel
 WITHOUT_GRADIENTS = {je.Polished: {"local_search": je.ops.SolisWets()}}
 PINNED = json.loads((Path(__file__).parent / "pinned_results.json").read_text())
 
 
 @pytest.fixture(params=ALGORITHMS, scope="module")
 def kind(request):
-    yield ALGORITHMS[request.param]
-    jax.clear_caches()
+    return ALGORITHMS[request.param]
 
 
 def landscape(x, shift, which):
@@ -178,6 +179,12 @@ def test_it_lowers_for_accelerators_without_callbacks(kind):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+def test_the_whole_search_is_one_kernel_on_cpu(kind):
+    """An operation that XLA cannot put in a kernel would make the search several times slower."""
+    traced = jax.make_jaxpr(lambda key: search(kind, key=key).fun)(0)
+    assert {e.primitive.name for e in _equations(traced.jaxpr) if not _fits_a_kernel(e)} <= WRAPPERS
+
+
 def test_3_and_4_every_computed_point_is_counted_and_inside(kind, quick_compile):
     """With three individuals and one variable, the smallest search."""
     seen = []
@@ -200,6 +207,10 @@ def test_3_and_4_every_computed_point_is_counted_and_inside(kind, quick_compile)
     assert np.all(result.evals <= 403)
 
 
+def without_gradients(kind):
+    return small(kind, **WITHOUT_GRADIENTS.get(kind, {}))
+
+
 def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
     seen, objective = [], jax.jit(objective_for(kind))
 
@@ -207,16 +218,33 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
         seen.append(x)
         return objective(x, shift, which)
 
-    which = (BOWL, HALF_NAN)
-    call = {"max_evals": 203, "algorithm": small(kind, **WITHOUT_GRADIENTS.get(kind, {}))}
+    call = {"which": (HALF_NAN,), "max_evals": 203, "algorithm": without_gradients(kind)}
     with unoptimised():
-        result = search(kind, which, fun=je.host(on_host), **call)
+        result = search(kind, fun=je.host(on_host), **call)
     assert len(seen) == result.evals.sum()
     assert np.all((seen >= LOWER) & (seen <= UPPER))
     assert not result.padding.any()
-    compiled = search(kind, which, **call)
+    compiled = search(kind, **call)
     assert_same_bits(result.evals, compiled.evals)
     np.testing.assert_allclose(result.fun, compiled.fun, atol=1e-4)
+
+
+def test_ask_and_tell_resume_and_find_what_a_host_objective_does(kind, tmp_path, quick_compile):
+    objective, algorithm = jax.jit(objective_for(kind)), without_gradients(kind)
+    call = {"key": 3, "max_evals": 103, "history": 6}
+
+    def resumed():
+        return je.Optimizer(algorithm, je.Box(LOWER, UPPER), checkpoint=tmp_path / "state", **call)
+
+    optimizer, told = resumed(), 0
+    while not optimizer.done:
+        values = np.array([objective(x, np.float32(0.75), np.int32(BOWL)) for x in optimizer.ask()])
+        optimizer.tell(values)
+        optimizer = resumed() if told == 0 else optimizer
+        told += len(values)
+    assert told == 103
+    expected = search(kind, (BOWL,), fun=je.host(objective), algorithm=algorithm, **call)
+    assert_same_bits(optimizer.result, row(expected, 0))
 
 
 @pytest.mark.parametrize("budget", [25, 26, 61, BUDGET])
@@ -291,47 +319,34 @@ def test_8_every_setting_refuses_nonsense_by_name(kind):
     assert compiles() == 0
 
 
-def test_constraints_put_feasible_first_then_the_least_violation(kind, quick_compile):
-    """With an integer variable too. Runs must have x[0] >= 2, 1 or, in vain, 9."""
+def test_constraints_integers_pytrees_x0_and_maximising_work_together(kind, quick_compile):
+    """Feasible comes first, then the least violation. Runs need x[0] >= 2, 1 or, in vain, 9."""
 
-    def limit(x, shift, least):
-        return jnp.stack([least - x[0], -1.0])
+    def limit(x, least):
+        return jnp.stack([least - x["a"][0], -1.0])
 
-    def fun(x, shift, least):
-        return objective_for(kind)(x, shift, BOWL)
+    def fun(x, least):
+        return -objective_for(kind)(jnp.append(x["a"], x["b"]), 0.75, BOWL)
 
-    space = je.Box(LOWER, UPPER, integer=[False, True, True, False])
-    data = {"fun": fun, "space": space, "run_args": (np.float32([2, 1, 9]),), "max_evals": 6000}
-    result = search(kind, constraints=limit, **data)
+    def split(x):
+        return {"a": x[:3], "b": x[3]}
+
+    space = je.Box(split(LOWER), split(UPPER), integer=split([False, True, True, False]))
+    call = {"key": 3, "algorithm": small(kind), "runs": 3, "run_args": (np.float32([2, 1, 9]),)}
+    call |= {"constraints": limit, "x0": split([1.0, 1.0, 1.0, 0.75]), "history": 6}
+    result = je.maximize(fun, space, max_evals=6000, **call)
     assert result.status.tolist() == [je.Status.BUDGET_SPENT] * 2 + [je.Status.INFEASIBLE]
-    x, fun, violation = (np.asarray(each) for each in (result.x, result.fun, result.violation))
+    x = np.concatenate([result.x["a"], result.x["b"][..., None]], axis=-1)
+    values, violation = np.asarray(result.fun), np.asarray(result.violation)
     if kind.several_objectives:
-        x, fun, violation = x[:, 0], fun[:, 0, 0], violation[:, 0]
+        x, values, violation = x[:, 0], values[:, 0, 0], violation[:, 0]
     assert np.all(x[:2, 0] >= [2, 1])
     np.testing.assert_allclose(x[[0, 2], 0], [2, 3], atol=0.1)
-    np.testing.assert_array_equal(fun, abs(x - 0.75).max(axis=1))
+    np.testing.assert_array_equal(values, -abs(x - 0.75).max(axis=1))
     np.testing.assert_array_equal(violation, [0, 0, 9 - x[2, 0]])
     assert np.all(x[:, 1] % 1 == 0)
-
-
-def test_ask_and_tell_maximise_over_a_pytree_from_x0_and_resume(kind, tmp_path, quick_compile):
-    space, start = je.Box({"a": [-2, -2], "b": 0}, 3), {"a": [1.0, 1.0], "b": 1.0}
-    call = {"key": 0, "max_evals": 60, "x0": start, "maximize": True, "history": 0}
-    algorithm = small(kind, 5, **WITHOUT_GRADIENTS.get(kind, {}))
-
-    def resumed():
-        return je.Optimizer(algorithm, space, checkpoint=tmp_path / "state", **call)
-
-    optimizer, told = resumed(), 0
-    while not optimizer.done:
-        points = optimizer.ask()
-        values = -abs(points["a"] - 1) if kind.several_objectives else -abs(points["a"] - 1).sum(1)
-        optimizer.tell(values)
-        optimizer = resumed() if told == 0 else optimizer
-        told += len(values)
-    assert told == optimizer.result.evals == 60
-    assert np.max(optimizer.result.fun) == 0
-    assert set(optimizer.result.x) == {"a", "b"}
+    first_population = je.maximize(fun, space, max_evals=25, **call)
+    assert np.max(first_population.fun[1]) == pytest.approx(-0.25, abs=1e-5)  # x0 is the optimum
 
 
 def test_bits_work_or_the_refusal_names_an_algorithm_that_takes_them(kind):

@@ -118,7 +118,7 @@ def test_batched_runs_compute_no_skipped_climbs():
         ({"local_search_rate": 0.25, "n_off": 2, "n_it": 4}, 2 / 3),
     ],
 )
-def test_ablations_spend_the_share_that_their_settings_imply(settings, share):
+def test_ablations_spend_the_share_that_their_settings_imply(settings, share, quick_compile):
     result = je.minimize(sphere, BOX, key=0, algorithm=je.RCMA(**settings), max_evals=20_000)
     assert result.history.diagnostics["local_share"][-1] == pytest.approx(share, abs=0.02)
     assert result.fun < 1e-4

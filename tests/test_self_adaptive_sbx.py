@@ -56,7 +56,7 @@ def test_it_behaves_as_a_plain_numpy_version(x64):
 
 
 @pytest.mark.parametrize("mode", ["masked", "line", "per_variable"])
-def test_eta_moves_only_when_alpha_is_above_one(mode):
+def test_eta_moves_only_when_alpha_is_above_one(mode, quick_compile):
     def etas(alpha):
         algorithm = je.SelfAdaptiveSBX(population=20, alpha=alpha, mode=mode)
         result = je.minimize(
