@@ -133,8 +133,8 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf.at[index].get(**options), tree)
 
 
-# What XLA can emit inside one kernel on every supported version. Sorts, scatters, matrix
-# products, callbacks and large reductions go to its runtime libraries instead.
+# What XLA can emit inside one kernel on every supported version. Sorts, most scatters,
+# matrix products, callbacks and large reductions go to its runtime libraries instead.
 _KERNEL_PRIMITIVES = frozenset(
     """
     abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
@@ -184,6 +184,8 @@ def _fits_a_kernel(equation: Any) -> bool:
         return math.prod(operand.shape) < _LIBRARY_REDUCTION or operand.dtype.kind != "f"
     if name == "reduce":
         return len(equation.outvars) > 1  # libraries take only those with one result
+    if name in ("scatter", "scatter-add"):
+        return equation.invars[1].aval.ndim == 1  # XLA writes at one index as a slice
     if name == "dot_general":
         return all(v.aval.ndim < 2 and v.aval.size < _LIBRARY_REDUCTION for v in equation.invars)
     return name in _KERNEL_PRIMITIVES

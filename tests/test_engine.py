@@ -176,6 +176,9 @@ OBJECTIVES = {
     "matrix": lambda x, unused: sphere(MATRIX @ x),
     "sort": lambda x, unused: jnp.sort(x**2)[-1],
     "scatter": lambda x, unused: sphere(x.at[jnp.argmax(x)].mul(2)),
+    "fixed places": lambda x, unused: sphere(
+        jnp.outer(x, x).at[0, 1].set(2).at[:, 2].add(x).at[1:].add(1).at[unused.argmax() + 9].set(0)
+    ),
     "long sum": lambda x, unused: jnp.sum(jnp.sin(x[:, None] * jnp.linspace(0, 1, 700)) ** 2),
     "long count": lambda x, unused: jnp.sum(x[:, None] > jnp.linspace(-5, 5, 700)),
     "loops": lambda x, unused: jax.lax.fori_loop(0, 5, lambda i, s: s + x[i % 3] ** 2, 0.0),

@@ -71,6 +71,7 @@ def spent(path):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_a_process_that_is_killed_and_interrupted_resumes_to_the_same_bits(tmp_path):
+    jax.config.update("jax_disable_most_optimizations", False)  # to round as the child does
     path, out = tmp_path / "state", tmp_path / "out"
     command = [sys.executable, "-c", STOPPABLE + SCRIPT, str(path), str(out)]
     for sign, beyond in (signal.SIGKILL, 50_000), (signal.SIGINT, 300_000):
