@@ -13,6 +13,7 @@ from jaxevo._xla import add_at, once, put, put_row, take
 
 # Beyond these, comparing all pairs costs more than a sort: on CPU, and on an accelerator.
 _PAIRWISE_LIMIT, _WIDE_LIMIT = 4096, 1024
+_LANES = 32  # XLA splits a longer reduction into windows, slow to compile and to run
 _FEW = 32  # up to here, ties are cheaper to settle in the comparison than afterwards
 
 
@@ -119,6 +120,20 @@ def sortable(values: Array) -> Array:
     return jnp.where(values < 0, -magnitude, magnitude)
 
 
+def _least_in_each_lane(keys: Array) -> tuple[Array, Array]:
+    """With `keys` laid out in rows of `_LANES`, each column's least and its first index."""
+    rows = math.ceil(len(keys) / _LANES)
+    keys = jnp.pad(keys, (0, rows * _LANES - len(keys)), constant_values=np.iinfo(keys.dtype).max)
+    keys, lane = once(keys).reshape(rows, _LANES), lax.iota(np.int32, _LANES)
+
+    def keep_lesser(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        least, index = found
+        new = take(keys, row)
+        return jnp.minimum(new, least), jnp.where(new < least, row * _LANES + lane, index)
+
+    return lax.fori_loop(jnp.int32(1), jnp.int32(rows), keep_lesser, (keys[0], lane))
+
+
 @jax.jit
 def argmin(values: Array) -> Array:
     """The first index of the least value. No value may be NaN.
@@ -127,15 +142,17 @@ def argmin(values: Array) -> Array:
     """
     if len(values) == 1:
         return jnp.int32(0)
-    # XLA splits a reduction over more than 32 elements of one axis into a slow windowed form.
-    digits = max(1, math.ceil(math.log(len(values), 32) - 1e-9))
-    shape = (math.ceil(len(values) / 32 ** (digits - 1)), *(32,) * (digits - 1))
-    keys = sortable(values)
-    spare = math.prod(shape) - len(values) if digits > 1 else 0
-    keys = jnp.pad(keys, (0, spare), constant_values=np.iinfo(keys.dtype).max)
-    keys = once(keys).reshape(shape)
-    index = lax.iota(np.int32, keys.size).reshape(shape)
-    return jnp.min(jnp.where(keys == jnp.min(keys), index, keys.size))
+
+    def first_least(keys: Array, index: Array) -> Array:
+        return jnp.min(jnp.where(keys == jnp.min(keys), index, np.iinfo(np.int32).max))
+
+    keys, index = sortable(values), lax.iota(np.int32, len(values))
+    if len(keys) <= _LANES:
+        return first_least(once(keys), index)
+    return lax.platform_dependent(
+        cpu=lambda: first_least(*_least_in_each_lane(keys)),
+        default=lambda: first_least(keys, index),
+    )
 
 
 def argmax(values: Array) -> Array:
