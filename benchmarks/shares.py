@@ -1,11 +1,12 @@
 """Where each algorithm's time goes: python -m benchmarks.shares [ALGORITHM ...]
 
 A search is one native function, so its stages are timed by difference. The objective is timed
-alone, in batches of the algorithm's size. The stream's share is what a second pass of the cipher
-adds. Variation is what further calls of `ask` cost, less the stream; it includes the
-choice of parents. Selection is the rest: survival, adaptation and the engine's books.
+alone, in batches of the algorithm's size. The stream's share is what a nearly free hash saves in
+place of the cipher. With that hash, variation is what further calls of `ask` cost; it includes
+the choice of parents. Selection is the rest: survival, adaptation and the engine's books.
 """
 
+import contextlib
 import sys
 import time
 from typing import Any
@@ -22,7 +23,7 @@ from jaxevo._xla import kernel, once
 from jaxevo.algorithms import Algorithm, count
 from jaxevo.studies.names import ALGORITHMS
 
-EVALS, SECONDS = 20_000, 0.4
+EVALS, SECONDS, ROUNDS = 20_000, 0.1, 21
 
 
 def repeating(inner: Algorithm, asks: int) -> Algorithm:
@@ -56,42 +57,40 @@ def repeating(inner: Algorithm, asks: int) -> Algorithm:
 _wrappers: dict[type, type] = {}
 
 
-def ciphering(times: int):
-    """Threefry applied to its own output, which is as random and `times` as costly."""
-    cipher = je.random._threefry
+@contextlib.contextmanager
+def cheap_cipher():
+    """A hash of ten operations for Threefry's hundred, random enough to time a search with."""
 
-    def repeated(words, counter):
-        for _ in range(times):
-            x, y = cipher(words, counter)
-            counter = x ^ y
-        return x, y
+    def hashed(words, counter):
+        x = (counter + (words[0] ^ np.uint32(0x9E3779B9))) * np.uint32(0x85EBCA6B)
+        x = ((x ^ (x >> 16)) + words[1]) * np.uint32(0xC2B2AE35)
+        x = x ^ (x >> 15)
+        return x, (x >> 7) * np.uint32(0x27D4EB2F)
 
-    return mock.patch.object(je.random, "_threefry", repeated)
-
-
-def least_time(work) -> float:
-    times = []
-    for _ in range(3):
-        began = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - began)
-    return min(times)
+    # The precision changes nothing on CPU, but keeps these programs apart in every cache.
+    with mock.patch.object(je.random, "_threefry", hashed), jax.default_matmul_precision("highest"):
+        yield
 
 
-def search_cost(problem, algorithm) -> float:
-    """Seconds of one core for each evaluation."""
+def seconds(work) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - began
 
-    def search(runs):
+
+def search_timer(problem, algorithm, runs: int, cipher=contextlib.nullcontext):
+    """A function that measures the seconds of one core for each evaluation."""
+
+    def search():
         call = {"key": 0, "algorithm": algorithm, "max_evals": EVALS, "history": 0}
-        return je.minimize(problem.fun, problem.space, runs=runs, **call)
+        with cipher():
+            return je.minimize(problem.fun, problem.space, runs=runs, **call)
 
-    few = 4 * CORES
-    search(few)
-    runs = few * max(1, round(SECONDS / least_time(lambda: search(few))))
-    return CORES * least_time(lambda: search(runs)) / (runs * EVALS)
+    search()
+    return lambda: CORES * seconds(search) / (runs * EVALS)
 
 
-def objective_cost(problem, algorithm) -> float:
+def objective_timer(problem, algorithm):
     optimizer = je.Optimizer(algorithm, problem.space, key=0)
     optimizer.tell(jax.vmap(problem.fun)(optimizer.ask()))
     space = algorithm.search_space(problem.space)
@@ -103,24 +102,29 @@ def objective_cost(problem, algorithm) -> float:
         return lax.fori_loop(0, steps, lambda i, sums: sums + fun(batches[i % 8]), fun(batches[0]))
 
     program = jax.jit(kernel(loop))
-    return least_time(lambda: program(batches)) / (steps * rows)
+    program(batches)
+    return lambda: seconds(lambda: program(batches)) / (steps * rows)
 
 
 def row(name: str) -> str:
     algorithm = je.IMDM(precision=5) if name == "IMDM" else ALGORITHMS[name]()
     problem = je.problems.zdt1() if algorithm.several_objectives else je.problems.rosenbrock(30)
-    whole, objective = search_cost(problem, algorithm), objective_cost(problem, algorithm)
-    single, triple = (search_cost(problem, repeating(algorithm, asks)) for asks in (1, 3))
-    jax.clear_caches()
-    with ciphering(2), jax.default_matmul_precision("highest"):  # the setting forces a new program
-        stream = max(search_cost(problem, algorithm) - whole, 0)
-    jax.clear_caches()
-    variation = np.clip((triple - single) / 2 - stream, 0, whole - objective - stream)
-    shares = (
-        np.array([objective, stream, variation, whole - objective - stream - variation]) / whole
-    )
-    cells = [f"{CORES / whole / 1e6:.3g}", *(f"{share:.0%}" for share in shares)]
-    return f"| `{name}` | {' | '.join(cells)} | {whole / objective:.0f}x |"
+    runs = CORES * max(4, round(SECONDS / EVALS / search_timer(problem, algorithm, 4 * CORES)()))
+    timers = [
+        search_timer(problem, algorithm, runs),
+        objective_timer(problem, algorithm),
+        *(
+            search_timer(problem, each, runs, cheap_cipher)
+            for each in (algorithm, repeating(algorithm, 1), repeating(algorithm, 3))
+        ),
+    ]
+    # Turn about, so that a change in the machine's load cancels within each round.
+    times = np.array([[timer() for timer in timers] for _ in range(ROUNDS)])
+    _, objective, cheap, single, triple = np.median(times / times[:, :1], axis=0)
+    stream, variation = 1 - cheap, (triple - single) / 2
+    shares = objective, stream, variation, 1 - objective - stream - variation
+    cells = [f"{CORES / np.median(times[:, 0]) / 1e6:.3g}", *(f"{share:.0%}" for share in shares)]
+    return f"| `{name}` | {' | '.join(cells)} | {1 / objective:.0f}x |"
 
 
 if __name__ == "__main__":
