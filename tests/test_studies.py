@@ -34,6 +34,15 @@ def test_a_sweep_needs_no_program_of_its_own_and_each_cell_is_a_plain_call():
         assert_same_bits(other[label, "b"], study[label, "sphere-3"])
 
 
+def test_a_sweep_plot_shows_a_setting_at_which_no_run_succeeds():
+    stuck = dataclasses.replace(GA, crossover_rate=0.0)
+    study = run(studies.sweep(stuck, mutation_rate=[0.0, 0.5]), SPHERE, tolerance=0.1)
+    assert [row["expected_evals"] == np.inf for row in study.summary().rows] == [True, False]
+    (axes,) = studies.plot_sweep(study, "mutation_rate").axes
+    assert [list(line.get_xdata()) for line in axes.lines if line.get_marker() == "^"] == [[0.0]]
+    assert axes.get_xlim()[0] <= 0
+
+
 def test_a_saved_study_replays_any_run_and_a_checkpoint_resumes(tmp_path):
     call = partial(run, RATES, SPHERE, tolerance=1e-3)
     (study := call()).save(tmp_path / "saved")

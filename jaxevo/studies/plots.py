@@ -217,6 +217,15 @@ def swept_settings(study: Any, problem: str | None) -> list[str]:
     return [name for name in names if _series(study, name, problem)]
 
 
+def _mark_infinities(axes: Any, x: np.ndarray, y: np.ndarray, color: Any) -> None:
+    """matplotlib would leave these points out, and narrow the axis as if they were never tried."""
+    for infinity, edge, marker in (np.inf, 1, "^"), (-np.inf, 0, "v"):
+        for at in x[y == infinity]:
+            style = {"color": color, "transform": axes.get_xaxis_transform()}
+            axes.plot([at], [edge], marker, clip_on=False, **style)
+            axes.text(at, abs(edge - 0.05), str(infinity), ha="center", va="center", **style)
+
+
 def plot_sweep(
     study: Any,
     setting: str,
@@ -228,7 +237,8 @@ def plot_sweep(
     """A study's results against one numeric setting, with 95% intervals.
 
     `measure` is "score", the median, or "evals", the expected evaluations to the target. The
-    default is "evals" if any run reached a target.
+    default is "evals" if any run reached a target. A triangle on the frame marks an infinite
+    result, as when no run reached the target.
 
     >>> import jaxevo as je
     >>> study = je.studies.run(je.studies.sweep(je.GA(), crossover_rate=[0.5, 0.9]),
@@ -264,6 +274,7 @@ def plot_sweep(
         )
         (lines[label],) = axes.plot(x, y, marker="o")
         axes.vlines(x, low, high, color=lines[label].get_color())
+        _mark_infinities(axes, np.array(x), y, lines[label].get_color())
         drawn.append(y)
     _log_if_wide(axes, np.concatenate(drawn))
     return _finish(axes, lines)

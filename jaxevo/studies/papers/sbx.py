@@ -135,7 +135,7 @@ def _one_function(page: Page, number: int, name: str) -> None:
     own = {"self-adaptive": study.cell("self-adaptive").result}
     page.figure(f"{name}-eta", plots.plot_diagnostic(own, "eta", title=problem.name))
 
-    alphas = {f"alpha {a}": dataclasses.replace(usual, alpha=a) for a in known.alphas}
+    alphas = {f"self-adaptive alpha={a}": dataclasses.replace(usual, alpha=a) for a in known.alphas}
     study = page.study(f"{name}-alpha", alphas, problem, **call)
     table = [{"alpha": cell.settings["alpha"], **outcome(cell)} for cell in study.cells]
     page.table(f"Alpha: {problem.name}", f"Published: {known.claim}.", table)
