@@ -11,10 +11,12 @@ from tests.helpers import compiled_so_far, unoptimised
 # Splitting a program for parallel compiling only costs time when every core has a test.
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000)  # tracing makes many objects, and the caches keep them
+gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep them
 
-# Files of short searches. The docstring examples are short too.
+# Files of short searches, then files of single operators. The docstring examples are short too.
+# The promises, and whole algorithms against independent versions, compile as they do for users.
 QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
+QUICK |= {"bits", "ops", "random"}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -30,12 +30,31 @@ def counting_compiles():
     yield lambda: len(_compiles) - before
 
 
+def _older_code_generator():
+    """JAX 0.10 still has one that compiles sooner. Its public switch is for a whole process."""
+    if jax.__version_info__ >= (0, 11):
+        return contextlib.nullcontext()
+    from jax._src import compiler
+
+    usual = compiler.get_compile_options
+
+    def older(*args, **kwargs):
+        options = usual(*args, **kwargs)
+        if jax.config.read("jax_disable_most_optimizations"):  # a test may have turned it off
+            switch = ("xla_cpu_use_fusion_emitters", False)
+            options.env_option_overrides = [*options.env_option_overrides, switch]
+        return options
+
+    return mock.patch.object(compiler, "get_compile_options", older)
+
+
 @contextlib.contextmanager
 def unoptimised():
-    """Compiles a third faster. Not for long searches, nor where rounding is the subject."""
+    """Compiles sooner. Not for long searches, nor where rounding is the subject."""
     jax.config.update("jax_disable_most_optimizations", True)
     try:
-        yield
+        with _older_code_generator():
+            yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
 

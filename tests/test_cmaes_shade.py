@@ -134,7 +134,7 @@ def test_shade_converges_and_adapts_like_a_plain_version():
     assert np.all(abs(ours - expected) < [0.5, 0.03, 0.04]), (ours, expected)
 
 
-def test_shades_memory_takes_the_weighted_means_of_what_worked():
+def test_shades_memory_takes_the_weighted_means_of_what_worked(quick_compile):
     shade, genes = je.SHADE(population=4), je.Box(0, 1, shape=2).genes
     first = Batch(genes.sample(0, 4), jnp.array([5.0, 5.0, 5.0, jnp.inf]), jnp.ones(4, bool))
     x, mask, state = shade.ask(jax.random.key(1), genes, shade.init(0, genes, first))

@@ -51,7 +51,7 @@ def test_wide_labels_and_a_genome_of_one_bit(quick_compile):
 
 
 @pytest.mark.parametrize("rate", [None, 0.5])
-def test_integer_and_decimal_steps_are_uniform_up_to_their_part(rate):
+def test_integer_and_decimal_steps_are_uniform_up_to_their_part(rate, quick_compile):
     x, space = jnp.full((20_000, 2), -3.04), je.Box(-5.5, 5, shape=2)
     steps = np.rint(ops.integer_mutation(0, x, space, rate, precision=2) - x).astype(int)
     assert_counts(steps + 3, [0, 1, 1, 7, 1, 1, 1])  # -3 would leave the space
@@ -60,7 +60,7 @@ def test_integer_and_decimal_steps_are_uniform_up_to_their_part(rate):
     assert np.all(np.count_nonzero(steps, axis=1) == 1) == (rate is None)
 
 
-def test_a_zero_part_moves_nothing():
+def test_a_zero_part_moves_nothing(quick_compile):
     x, space = jnp.array([[0.5], [-0.999999], [2.0]]), je.Box([-5], [5])
     assert np.all(ops.integer_mutation(0, x, space)[:2] == x[:2])
     assert ops.decimal_mutation(0, x, space)[2] == 2
@@ -85,7 +85,7 @@ def test_a_precision_that_the_dtype_cannot_hold_is_refused():
         ops.decimal_mutation(0, jnp.ones(1), je.Box([0], [1]), precision=9)
 
 
-def test_line_crossovers_follow_their_formulas(x64):
+def test_line_crossovers_follow_their_formulas(x64, quick_compile):
     a, b = jnp.tile(jnp.array([3.0, 4.0]), (8000, 1)), jnp.zeros((8000, 2))
     c, d = ops.heuristic_crossover(0, a, b)
     np.testing.assert_allclose([c[0], d[0]], [[3.6, 4.8], [-0.6, -0.8]])

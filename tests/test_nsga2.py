@@ -27,7 +27,7 @@ sort, crowd = (
 
 
 @pytest.mark.parametrize(("count", "objectives"), [(60, 2), (60, 3), (1100, 2), (33, 5)])
-def test_ranks_and_crowding_agree_with_pymoo(count, objectives):
+def test_ranks_and_crowding_agree_with_pymoo(count, objectives, quick_compile):
     for seed, levels in enumerate([2, 5, 12, 10**6]):
         cost = np.float32(np.random.default_rng(seed).integers(levels, size=(count, objectives)))
         fronts, expected = NonDominatedSorting().do(cost.astype(float), return_rank=True)
@@ -52,7 +52,7 @@ def test_the_blocks_that_accelerators_use_count_alike():
 
 
 @pytest.mark.parametrize("spare", [0, 1])
-def test_infinities_compare_as_usual_and_nan_ranks_last(spare):
+def test_infinities_compare_as_usual_and_nan_ranks_last(spare, quick_compile):
     cost = np.float32(
         [[1, 1], [INF, 0], [INF, INF], [NAN, -9], [-INF, 2], [2, INF], [0, NAN], [0.5, 1.5]]
     )

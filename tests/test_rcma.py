@@ -93,7 +93,7 @@ def test_rcma_agrees_step_for_step_with_plain_numpy(x64):
     np.testing.assert_allclose(ours, list(itertools.islice(plain, 1200)), atol=1e-9)
 
 
-def test_batched_runs_compute_no_skipped_climbs():
+def test_batched_runs_compute_no_skipped_climbs(quick_compile):
     computed = []
 
     def counting(x):
@@ -140,7 +140,7 @@ def test_xls_returns_the_best_child_of_the_first_pair():
     assert (value, x.tolist()) == (N, [1] * N)
 
 
-def test_solis_wets_follows_its_rules(x64):
+def test_solis_wets_follows_its_rules(x64, quick_compile):
     seen = []
     fun = lambda x: jax.debug.callback(seen.append, x, ordered=True) or sphere(x)  # noqa: E731
     ops.SolisWets(n_it=150).run(0, fun, jnp.full(N, 1.0), jnp.full(N, 4.0), BOX)
@@ -163,7 +163,7 @@ def test_solis_wets_follows_its_rules(x64):
 
 
 @pytest.mark.parametrize("kind", [je.RCMA, je.CHC])
-def test_local_search_stays_inside_and_reaches_the_bound(kind):
+def test_local_search_stays_inside_and_reaches_the_bound(kind, quick_compile):
     algorithm = kind(population=6, local_search=ops.SolisWets(n_it=30), local_search_rate=0.5)
     batches, result = asked(algorithm, lambda x: -x, 400, je.Box(0, 1))
     points = np.concatenate(batches)
@@ -186,7 +186,7 @@ def test_family_competition_visits_each_father_and_keeps_his_best_child():
     np.testing.assert_allclose([each[0] for each in families], np.r_[-first / 2, first / 4])
 
 
-def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank():
+def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank(quick_compile):
     algorithm, genes = je.MGG(population=2, offspring=2), BOX.genes
     batch = lambda cost: je.algorithms.Batch(jnp.zeros((2, N)), jnp.array(cost), None)  # noqa: E731
     state = algorithm.init(None, genes, batch([2.0, 4.0]))._replace(parents=jnp.arange(2))
@@ -196,7 +196,7 @@ def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank():
     assert_counts(cost[:, 1].astype(int), [0, 0, 3, 2, 1])
 
 
-def test_chc_measures_gray_codes_and_restarts_when_it_stagnates(x64):
+def test_chc_measures_gray_codes_and_restarts_when_it_stagnates(x64, quick_compile):
     a, b = np.random.default_rng(0).integers(0, 2**40, (2, 20, N)) << 12
     expected = np.bitwise_count((a ^ a >> 1) ^ (b ^ b >> 1)).sum(axis=1)
     genes = je.Box(0, 1, shape=N).genes
