@@ -14,9 +14,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep them
 
 # Files of short searches, then files of single operators. The docstring examples are short too.
-# The promises, and whole algorithms against independent versions, compile as they do for users.
+# Pinned searches, and whole algorithms against plain versions, must compile as they do for users.
 QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
-QUICK |= {"bits", "ops", "random"}
+QUICK |= {"ops", "random"}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -33,7 +33,7 @@ def test_fields_cross_word_boundaries(start, width):
 
 @pytest.mark.parametrize("gray", [False, True])
 @pytest.mark.parametrize("bits", [1, 7, 20, 32])
-def test_a_coded_box_is_an_even_grid_from_bound_to_bound(bits, gray, x64):
+def test_a_coded_box_is_an_even_grid_from_bound_to_bound(bits, gray, x64, quick_compile):
     space = je.BitCoded(je.Box([-1, 2, 0], [1, 2, 10]), bits=bits, gray=gray)
     level = np.random.default_rng(0).integers(2**bits, size=(20, 3))
     level[:2] = [[0], [2**bits - 1]]
@@ -56,7 +56,7 @@ def crossed(operator, n, packed):
 
 
 @pytest.mark.parametrize("packed", [False, True])
-def test_cuts_and_coins_are_uniform(packed):
+def test_cuts_and_coins_are_uniform(packed, quick_compile):
     one = crossed(ops.one_point, 40, packed)
     assert np.all(np.diff(one) >= 0)
     assert_counts(one.sum(axis=1), [0] + [1] * 39 + [0])
@@ -71,7 +71,7 @@ def test_cuts_and_coins_are_uniform(packed):
 
 
 @pytest.mark.parametrize("rate", [None, 0.0, 0.05, 1.0])
-def test_bit_flips_are_independent_and_stay_in_the_string(rate):
+def test_bit_flips_are_independent_and_stay_in_the_string(rate, quick_compile):
     space = je.Bits(40)
     words = ops.bit_flip(0, jnp.zeros((5000, 2), np.uint32), space, rate)
     np.testing.assert_array_equal(words, space.repair(words))
@@ -82,7 +82,7 @@ def test_bit_flips_are_independent_and_stay_in_the_string(rate):
 
 
 @pytest.mark.parametrize("n", [1, 8])
-def test_onemax_is_reported_with_its_own_sign(n):
+def test_onemax_is_reported_with_its_own_sign(n, quick_compile):
     call = {"key": 0, "max_evals": 5000, "algorithm": je.GA(population=5), "target": n}
     result = je.maximize(jnp.sum, je.Bits(n), **call)
     assert (result.fun, result.status, result.x.tolist()) == (n, je.Status.TARGET_REACHED, [1] * n)
