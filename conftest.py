@@ -16,7 +16,7 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep t
 # Files of short searches, then files of single operators. The docstring examples are short too.
 # Pinned searches, and whole algorithms against plain versions, must compile as they do for users.
 QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
-QUICK |= {"ops", "random"}
+QUICK |= {"format_1", "ops", "random"}
 
 
 @pytest.hookimpl(tryfirst=True)
