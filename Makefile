@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench gpu-cost
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jaxevo run sphere -n 30 --algorithm SelfAdaptiveSBX --runs 512 \
@@ -16,6 +16,11 @@ test: $(VENV)/.installed-test
 
 bench: $(VENV)/.installed-bench $(if $(ACCELERATOR),$(VENV)/.installed-$(ACCELERATOR))
 	$(BIN)/python -m benchmarks.speed $(CASES)
+
+# The CUDA compiler is large and changes how JAX starts, so it gets an environment of its own.
+gpu-cost:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.installed-gpu-cost
+	$(VENV)-gpu/bin/python -m benchmarks.gpu_cost $(CASES)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxevo needs Python 3.11 or later; try make PYTHON=python3.11")'

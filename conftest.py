@@ -6,7 +6,8 @@ import os
 import jax
 import pytest
 
-from tests.helpers import compiled_so_far, unoptimised
+import jaxevo as je
+from tests.helpers import LAYOUTS, compiled_so_far, unoptimised
 
 # Splitting a program for parallel compiling only costs time when every core has a test.
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
@@ -16,7 +17,7 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep t
 # Files of short searches, then files of single operators. The docstring examples are short too.
 # Pinned searches, and whole algorithms against plain versions, must compile as they do for users.
 QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
-QUICK |= {"format_1", "ops", "random"}
+QUICK |= {"format_1", "ops", "random", "side_by_side"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -26,10 +27,17 @@ def pytest_collection_modifyitems(items):
         if isinstance(item, pytest.DoctestItem):
             group = item.path.parent.name
         elif item.path.stem == "test_promises":
-            group = item.callspec.params["kind"]
+            group = item.callspec.params["kind"] + item.callspec.params.get("layout", "in_turn")
         else:
             group = item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(params=LAYOUTS)
+def layout(request):
+    """Runs a test in each layout."""
+    with je.layout(request.param):
+        yield request.param
 
 
 @pytest.fixture

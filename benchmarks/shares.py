@@ -19,8 +19,9 @@ from jax import lax
 import jaxevo as je
 from benchmarks.harness import CORES
 from jaxevo._settings import part
-from jaxevo._xla import kernel, once
 from jaxevo.algorithms import Algorithm, count
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.kernel import kernel
 from jaxevo.studies.names import ALGORITHMS
 
 EVALS, SECONDS, ROUNDS = 20_000, 0.1, 21
@@ -32,7 +33,7 @@ def repeating(inner: Algorithm, asks: int) -> Algorithm:
     def ask(self, key, genes, state):
         def discarded(i, total):
             x = self.inner.ask(je.random.fold_in(key, i), genes, state)[0]
-            return total + once(x)[0, 0].astype(np.float32)
+            return total + compute_once(x)[0, 0].astype(np.float32)
 
         total = lax.fori_loop(1, self.asks, discarded, np.float32(0))
         x, mask, later = self.inner.ask(key, genes, state)

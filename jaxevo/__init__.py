@@ -20,6 +20,7 @@ from jaxevo.algorithms import (
     SelfAdaptiveSBX,
 )
 from jaxevo.engine import History, Optimizer, Result, Status, argmin, host, maximize, minimize
+from jaxevo.fast.layouts import layout
 from jaxevo.spaces import BitCoded, Bits, Box
 from jaxevo.studies.loading import load
 
@@ -50,6 +51,7 @@ __all__ = [
     "algorithms",
     "argmin",
     "host",
+    "layout",
     "load",
     "maximize",
     "minimize",

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import _checks
-from jaxevo._order import ranks
-from jaxevo._running import running
-from jaxevo._xla import once, once_together, put
+from jaxevo.fast.fusion import compute_once, compute_together, small_table
+from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.ranking import ranks
 
 __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
 
@@ -61,17 +61,26 @@ def key_number(key: Key) -> int:
     return high << 32 | low
 
 
-@jax.jit
 def _threefry(words: Array, counter: Array) -> tuple[Array, Array]:
     """The two words of each block (Salmon, Moraes, Dror and Shaw, SC 2011)."""
+    return _rounds(_schedule(words), counter)
+
+
+@jax.jit
+def _schedule(words: Array) -> list[tuple[Array, Array]]:
+    """What is added to a block at the start, and after each four rounds."""
     keys = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
-    x, y = jnp.broadcast_to(keys[0], counter.shape), counter + keys[1]
-    for group in range(5):
+    return [(keys[i % 3], keys[(i + 1) % 3] + np.uint32(i)) for i in range(6)]
+
+
+@jax.jit
+def _rounds(schedule: list[tuple[Array, Array]], counter: Array) -> tuple[Array, Array]:
+    x, y = jnp.broadcast_to(schedule[0][0], counter.shape), counter + schedule[0][1]
+    for group, (to_x, to_y) in enumerate(schedule[1:]):
         for turn in _ROTATIONS[group % 2]:
             x = x + y
             y = ((y << np.uint32(turn)) | (y >> np.uint32(32 - turn))) ^ x
-        x = x + keys[(group + 1) % 3]
-        y = y + (keys[(group + 2) % 3] + np.uint32(group + 1))
+        x, y = x + to_x, y + to_y
     return x, y
 
 
@@ -85,7 +94,7 @@ def _derive(key: Key, counter: Array) -> Array:
     shape = (*counter.shape, 2)
     x, y = _threefry(key_words(key), jnp.broadcast_to(counter[..., None], shape))
     blocks = jnp.where(lax.broadcasted_iota(np.int32, shape, counter.ndim) == 0, x, y)
-    return jax.random.wrap_key_data(once(blocks), impl="threefry2x32")
+    return jax.random.wrap_key_data(compute_once(blocks), impl="threefry2x32")
 
 
 def fold_in(key: Key, number: ArrayLike) -> Array:
@@ -115,7 +124,7 @@ def draw(key: Key, shape: Shape, transform: Callable[[Array], Any], start: Array
     count = math.prod(shape)
     counter = lax.iota(np.uint32, _whole_vectors(count)) + jnp.asarray(start, np.uint32)
     x, y = _threefry(key_words(key), counter)
-    return jax.tree.map(lambda flat: flat[:count].reshape(shape), once(transform(x ^ y)))
+    return jax.tree.map(lambda flat: flat[:count].reshape(shape), compute_once(transform(x ^ y)))
 
 
 def bits(key: Key, shape: Shape = ()) -> Array:
@@ -129,8 +138,28 @@ def bits(key: Key, shape: Shape = ()) -> Array:
 
 def twin_bits(key: Key, count: int) -> Array:
     """`count` words at half the cost of `bits`: each block's first word, then each one's second."""
-    blocks = _threefry(key_words(key), lax.iota(np.uint32, math.ceil(count / 2)))
-    return once(jnp.concatenate(once_together(*blocks)))[:count]
+    words, half = key_words(key), math.ceil(count / 2)
+
+    def in_one_loop() -> Array:
+        blocks = _threefry(words, lax.iota(np.uint32, half))
+        return compute_once(jnp.concatenate(compute_together(*blocks)))[:count]
+
+    def each_alone() -> Array:
+        # A block's other word would have to be stored, which costs more than ciphering twice.
+        place = lax.iota(np.uint32, count)
+        return jnp.where(
+            place < half, *_threefry(words, jnp.where(place < half, place, place - half))
+        )
+
+    return by_layout(in_turn=in_one_loop, side_by_side=each_alone)
+
+
+def words_by_place(key: Key, shape: Shape, count: int) -> list[Array]:
+    """`count` arrays of words. Each place takes both halves of its own blocks, and stores none."""
+    place, blocks = lax.iota(np.uint32, math.prod(shape)).reshape(shape), math.ceil(count / 2)
+    counters = (small_table(place * blocks + block) for block in range(blocks))
+    halves = (_threefry(key_words(key), counter) for counter in counters)
+    return [half for both in halves for half in both][:count]
 
 
 def to_unit(words: Array, dtype: DTypeLike) -> Array:
@@ -144,14 +173,18 @@ def to_coin(words: Array, which: int = 0) -> Array:
     return (words & (1 << which)) != 0
 
 
+def high_word(words: Array, factor: Array) -> Array:
+    """The high word of each product, from 16-bit halves: JAX may have no 64-bit integers."""
+    top, bottom = (jnp.broadcast_to(half, words.shape) for half in (factor >> 16, factor & 0xFFFF))
+    high, low = words >> 16, words & 0xFFFF
+    middle = high * bottom + (low * bottom >> 16)
+    carry = (low * top + (middle & 0xFFFF)) >> 16
+    return high * top + (middle >> 16) + carry
+
+
 def to_below(words: Array, limit: ArrayLike) -> Array:
     """Words as integers from 0 to `limit` - 1."""
-    # The high word of words * limit, from 16-bit halves: JAX may have no 64-bit integers.
-    n = jnp.broadcast_to(jnp.asarray(limit).astype(np.uint32), words.shape)
-    high, low = words >> 16, words & 0xFFFF
-    middle = high * (n & 0xFFFF) + (low * (n & 0xFFFF) >> 16)
-    carry = (low * (n >> 16) + (middle & 0xFFFF)) >> 16
-    return (high * (n >> 16) + (middle >> 16) + carry).astype(np.int32)
+    return high_word(words, jnp.asarray(limit).astype(np.uint32)).astype(np.int32)
 
 
 def to_normal(words: Array, dtype: DTypeLike) -> Array:
@@ -193,49 +226,3 @@ def permutation(key: Key, count: int) -> Array:
     [0, 1, 2, 3]
     """
     return ranks(bits(key, (count,)))
-
-
-def fold_hits(
-    key: Key,
-    rate: ArrayLike,
-    shape: Shape,
-    apply: Callable[[Array, Array, Array], Array],
-    out: Array,
-    words: int,
-) -> Array:
-    """Hit each place of `shape` with probability `rate`, and fold the hits into `out`.
-
-    The gaps between hits are geometric, so they are drawn instead of a coin per place, and the
-    cost follows the number of hits. `apply(out, places, block)` gets some flat places and
-    `words` rows of words for them. Spare ones have the place one past the end.
-    """
-    total, rows = math.prod(shape), math.prod(shape[:-1])
-    # A rate of one per row nearly always fits one round. The cap keeps the sums within int32.
-    hits = min(8 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 8), 1024, 2**31 // (total + 1) - 2)
-    if hits < 1:
-        raise ValueError(f"{total:,} genes are too many to mutate at once; the limit is 7e8.")
-    per_gap = 1 / jnp.log1p(-jnp.asarray(rate, np.float32))
-
-    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        out, last, start = carry
-        block = draw(key, (1 + words, hits), lambda words: words, start)
-        gaps = jnp.minimum(jnp.abs(jnp.log(to_unit(block[0], np.float32)) * per_gap), 2.0 * total)
-        steps = once(jnp.minimum(gaps.astype(np.int32), total) + 1)
-        places = once(jnp.minimum(last + running(jnp.add, steps), total))
-        return apply(out, places, block[1:]), places[-1], start + block.size
-
-    first = out, jnp.int32(-1), jnp.uint32(0)
-    return lax.while_loop(lambda carry: carry[1] < total - 1, one_round, first)[0]
-
-
-def rare(
-    key: Key, rate: ArrayLike, shape: Shape, value: Callable[[Array], Array], words: int = 1
-) -> Array:
-    """An array that holds a `value` of some words at each place hit, and 0 elsewhere."""
-    dtype = jax.eval_shape(value, jax.ShapeDtypeStruct((words, 1), np.uint32)).dtype
-
-    def write(out: Array, places: Array, block: Array) -> Array:
-        return put(out, places, once(value(block)))
-
-    out = jnp.zeros(math.prod(shape) + 1, dtype)
-    return fold_hits(key, rate, shape, write, out, words)[:-1].reshape(shape)

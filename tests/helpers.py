@@ -2,6 +2,9 @@
 
 import contextlib
 import itertools
+import os
+import subprocess
+import sys
 from unittest import mock
 
 import jax
@@ -10,8 +13,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxevo.engine import tiles
+from jaxevo.engine import job
 from jaxevo.engine.ledger import Ledger
+
+LAYOUTS = "in_turn", "side_by_side"
 
 _compiles = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -57,6 +62,13 @@ def unoptimised():
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def sphere(x):
@@ -110,7 +122,7 @@ def interrupted(call, notes=2):
 
     with (
         mock.patch.object(Ledger, "note", note_and_interrupt),
-        mock.patch.object(tiles, "_SLICE_SECONDS", 1e-9),
+        mock.patch.object(job, "SLICE_SECONDS", 1e-9),
         pytest.raises(KeyboardInterrupt),
     ):
         call()

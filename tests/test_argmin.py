@@ -22,7 +22,7 @@ def solved(b, lower):
     return result.x, result.fun
 
 
-def test_closed_forms_inside_and_at_a_bound_under_jit_and_vmap():
+def test_closed_forms_inside_and_at_a_bound_under_jit_and_vmap(layout):
     b, lowers = jnp.array([1.0, -1.0]), jnp.array([[-9.0, -9.0], [-9.0, 0.5]])
     both = jax.jit(
         jax.vmap(

@@ -22,18 +22,18 @@ def test_packing_agrees_with_numpy(n):
 
 
 @pytest.mark.parametrize(("start", "width"), [(0, 32), (30, 5), (31, 30), (64, 6), (5, 1)])
-def test_fields_cross_word_boundaries(start, width):
+def test_fields_cross_word_boundaries(start, width, layout):
     space, rng = je.Bits(70), np.random.default_rng(0)
     bits, value = rng.integers(2, size=(9, 70)), rng.integers(2**width, size=9, dtype=np.uint32)
     words = write_field(space.pack(bits), start, width, jnp.asarray(value))
     bits[:, start : start + width] = value[:, None] >> np.arange(width) & 1
     np.testing.assert_array_equal(space.unpack(words), bits)
-    np.testing.assert_array_equal(read_fields(words, np.array([start]), width)[:, 0], value)
+    np.testing.assert_array_equal(read_fields(words, start, width)[:, 0], value)
 
 
 @pytest.mark.parametrize("gray", [False, True])
 @pytest.mark.parametrize("bits", [1, 7, 20, 32])
-def test_a_coded_box_is_an_even_grid_from_bound_to_bound(bits, gray, x64, quick_compile):
+def test_a_coded_box_is_an_even_grid_from_bound_to_bound(bits, gray, x64, quick_compile, layout):
     space = je.BitCoded(je.Box([-1, 2, 0], [1, 2, 10]), bits=bits, gray=gray)
     level = np.random.default_rng(0).integers(2**bits, size=(20, 3))
     level[:2] = [[0], [2**bits - 1]]
@@ -56,7 +56,7 @@ def crossed(operator, n, packed):
 
 
 @pytest.mark.parametrize("packed", [False, True])
-def test_cuts_and_coins_are_uniform(packed, quick_compile):
+def test_cuts_and_coins_are_uniform(packed, quick_compile, layout):
     one = crossed(ops.one_point, 40, packed)
     assert np.all(np.diff(one) >= 0)
     assert_counts(one.sum(axis=1), [0] + [1] * 39 + [0])
@@ -71,7 +71,7 @@ def test_cuts_and_coins_are_uniform(packed, quick_compile):
 
 
 @pytest.mark.parametrize("rate", [None, 0.0, 0.05, 1.0])
-def test_bit_flips_are_independent_and_stay_in_the_string(rate, quick_compile):
+def test_bit_flips_are_independent_and_stay_in_the_string(rate, quick_compile, layout):
     space = je.Bits(40)
     words = ops.bit_flip(0, jnp.zeros((5000, 2), np.uint32), space, rate)
     np.testing.assert_array_equal(words, space.repair(words))
@@ -89,7 +89,7 @@ def test_onemax_is_reported_with_its_own_sign(n, quick_compile):
     assert result.evals < 5000
 
 
-def test_the_binary_ga_behaves_as_a_plain_numpy_version():
+def test_the_binary_ga_behaves_as_a_plain_numpy_version(layout):
     problem = je.problems.onemax(256)
     ours = je.minimize(
         problem.fun, problem.space, key=0, max_evals=2100, runs=200, algorithm=je.GA()

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo._linalg import cholesky, outer_sum
 from jaxevo.algorithms import Batch
-from jaxevo.algorithms._fold import fold, unfold
+from jaxevo.algorithms.cma.fold import fold, unfold
+from jaxevo.fast.linalg import cholesky, outer_sum
 from tests.helpers import sphere
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -50,7 +50,7 @@ def tutorial_cma(seed, size=9):
     return generation * size
 
 
-def test_cmaes_is_as_quick_as_the_tutorials_on_a_rotated_ellipsoid():
+def test_cmaes_is_as_quick_as_the_tutorials_on_a_rotated_ellipsoid(layout):
     space = je.Box(-np.inf, np.inf, shape=N, init=(-5, 5))
     call = {"key": 0, "runs": 40, "max_evals": 20_000, "target": 1e-9}
     result = je.minimize(ellipsoid, space, algorithm=je.CMAES(), **call)
@@ -59,7 +59,7 @@ def test_cmaes_is_as_quick_as_the_tutorials_on_a_rotated_ellipsoid():
     assert np.all(result.status == je.Status.TARGET_REACHED)
 
 
-def test_restarts_double_the_population_and_escape_local_minima():
+def test_restarts_double_the_population_and_escape_local_minima(layout):
     problem = je.problems.rastrigin(4).shifted(1)
     call = {"key": 0, "runs": 16, "max_evals": 60_000, "target": 1e-8, "history": 400}
     result = je.minimize(problem.fun, problem.space, algorithm=je.CMAES(), **call)
@@ -84,7 +84,7 @@ def test_the_fold_stays_inside_and_has_an_inverse():
 
 
 @pytest.mark.parametrize("n", [1, 7, 60])
-def test_the_small_linear_algebra_agrees_with_numpy(n):
+def test_the_small_linear_algebra_agrees_with_numpy(n, layout):
     a = np.random.default_rng(0).normal(size=(n + 3, n))
     np.testing.assert_allclose(outer_sum(a, a), a.T @ a, atol=1e-12)
     np.testing.assert_allclose(cholesky(a.T @ a), np.linalg.cholesky(a.T @ a).T, atol=1e-10)
@@ -120,7 +120,7 @@ def plain_shade(seed, size=30, generations=99):
     return np.log10(cost.min()), *memory.mean(1)
 
 
-def test_shade_converges_and_adapts_like_a_plain_version():
+def test_shade_converges_and_adapts_like_a_plain_version(layout):
     call = {
         "key": 0,
         "runs": 200,

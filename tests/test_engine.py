@@ -1,8 +1,5 @@
 """What the engine does alike for all algorithms."""
 
-import os
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -12,17 +9,10 @@ import pytest
 
 import jaxevo as je
 from jaxevo.engine import memory, tiles
-from tests.helpers import assert_same_bits, counting_compiles, row, sphere
+from tests.helpers import assert_same_bits, counting_compiles, python, row, sphere
 
 BOX = je.Box(-5, 5, shape=3)
 search = partial(je.minimize, key=0, max_evals=4000, algorithm=je.GA(population=20))
-
-
-def python(code, **environment):
-    command = [sys.executable, "-c", code]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():
@@ -35,19 +25,7 @@ def test_importing_starts_no_backend_and_changes_no_setting():
     )
 
 
-def test_runs_shard_over_all_devices():
-    python(
-        "import jax, numpy as np, jaxevo as je; from jaxevo.engine import tiles, layouts\n"
-        "call = lambda: je.minimize(lambda x, c: abs(x - c), je.Box(0, 9), key=0, runs=7,\n"
-        "    run_args=(np.arange(7.0),), max_evals=300, algorithm=je.GA())\n"
-        "tiled = call(); assert len(jax.devices()) == 3\n"
-        "tiles.choose_layout = lambda: layouts.SideBySide(tuple(jax.devices()))\n"
-        "np.testing.assert_allclose(call().x, tiled.x, atol=1e-5)",
-        JAX_NUM_CPU_DEVICES="3",
-    )
-
-
-def test_a_target_stops_each_run_at_the_first_batch_that_reaches_it():
+def test_a_target_stops_each_run_at_the_first_batch_that_reaches_it(layout):
     free, stopped = search(sphere, BOX, runs=9), search(sphere, BOX, runs=9, target=1e-2)
     assert np.all(stopped.status == je.Status.TARGET_REACHED)
     assert np.all(stopped.fun <= 1e-2)
@@ -61,13 +39,13 @@ def test_a_target_stops_each_run_at_the_first_batch_that_reaches_it():
     assert "success rate 100.0%" in str(stopped)
 
 
-def test_history_points_are_the_results_of_shorter_budgets():
+def test_history_points_are_the_results_of_shorter_budgets(layout):
     history = search(sphere, BOX).history
     for point in 0, 1, 40, 99:
         assert search(sphere, BOX, max_evals=history.evals[point]).fun == history.fun[point]
 
 
-def test_the_history_size_does_not_change_the_search():
+def test_the_history_size_does_not_change_the_search(layout):
     plain, none = search(sphere, BOX), search(sphere, BOX, history=0)
     assert none.history.fun.shape == (0,)
     assert_same_bits(plain.x, none.x)
@@ -76,9 +54,9 @@ def test_the_history_size_does_not_change_the_search():
 def test_memory_does_not_follow_the_budget(monkeypatch):
     programs, solve = [], tiles._Tiles.solve
 
-    def spy(job, tile):
-        programs.append(job.programs.advance.memory_analysis())
-        solve(job, tile)
+    def spy(work, tile):
+        programs.append(work.programs.advance.memory_analysis())
+        solve(work, tile)
 
     monkeypatch.setattr(tiles._Tiles, "solve", spy)
     short, long = search(sphere, BOX, max_evals=400), search(sphere, BOX, max_evals=400_000)
@@ -103,7 +81,7 @@ def shifted(x, scale, centre):
     return scale * sphere(x - centre["at"])
 
 
-def test_each_run_gets_its_own_run_args_and_replays_with_the_same_call():
+def test_each_run_gets_its_own_run_args_and_replays_with_the_same_call(layout):
     centres = np.linspace(-3, 3, 40, dtype=np.float32)
     call = partial(search, shifted, BOX, args=(2.0,), run_args=({"at": centres},))
     result = call(runs=40)
@@ -111,7 +89,7 @@ def test_each_run_gets_its_own_run_args_and_replays_with_the_same_call():
     assert_same_bits(call(runs=range(5, 30, 7)), row(result, slice(5, 30, 7)))
 
 
-def test_keys_can_be_run_args():
+def test_keys_can_be_run_args(layout):
     noisy = lambda x, key: sphere(x - jax.random.uniform(key))  # noqa: E731
     keys = jax.random.split(jax.random.key(1), 3)
     result = search(noisy, BOX, runs=3, run_args=(keys,))
@@ -131,7 +109,7 @@ def test_an_objective_is_traced_once_and_operator_settings_are_traced():
     assert first.fun != second.fun
 
 
-def test_vmap_over_bounds_and_a_value_that_the_objective_closes_over():
+def test_vmap_over_bounds_and_a_value_that_the_objective_closes_over(layout):
     def solve(centre, top):
         return search(lambda x: sphere(x - centre), je.Box(-5, top, shape=3)).x
 
@@ -149,7 +127,7 @@ def test_a_gradient_through_minimize_is_an_error_not_a_zero():
     assert jax.grad(constant)(1.0) == pytest.approx(1, abs=0.01)
 
 
-def test_own_operators_plug_in_and_cannot_leave_the_space():
+def test_own_operators_plug_in_and_cannot_leave_the_space(layout):
     def wild(key, x, space, rate):
         noise = jax.random.normal(key, x.shape)
         return jnp.where(noise > 2, jnp.nan, x + noise**3)
@@ -165,7 +143,7 @@ def test_own_operators_plug_in_and_cannot_leave_the_space():
         search(sphere, BOX, algorithm=je.GA(mutation=lambda key, x, space, rate: x[0]))
 
 
-def test_a_run_that_proposes_nothing_stalls():
+def test_a_run_that_proposes_nothing_stalls(layout):
     result = search(sphere, BOX, algorithm=je.SelfAdaptiveSBX(population=4, crossover_rate=0))
     assert (result.status, result.evals) == (je.Status.STALLED, 4)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+import jaxevo as je
 from jaxevo.studies.study_file import StudyFile
 
 ROOT = Path(__file__).parent.parent
@@ -63,6 +64,13 @@ def test_code_blocks(page, tmp_path, monkeypatch, request):
         exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
     finally:
         jax.config.update("jax_enable_x64", False)
+
+
+def test_the_readmes_example_side_by_side():
+    found = {}
+    with je.layout("side_by_side"):
+        exec("\n".join(BLOCK.findall(PAGES[0].read_text())), found)
+    assert np.mean(found["result"].status == je.Status.TARGET_REACHED) > 0.9
 
 
 def test_fit_measurements_agrees_with_least_squares(tmp_path, x64):

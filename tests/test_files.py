@@ -49,9 +49,9 @@ def test_a_result_comes_back_whole_with_any_structure_and_dtype(tmp_path):
 
 # A slice for each generation makes the process slow enough to be stopped in the middle.
 STOPPABLE = """
-import signal, jaxevo.engine.tiles
+import signal, jaxevo.engine.job
 signal.signal(signal.SIGINT, signal.default_int_handler)
-jaxevo.engine.tiles._SLICE_SECONDS = 1e-9
+jaxevo.engine.job.SLICE_SECONDS = 1e-9
 """
 SCRIPT = """
 import sys, jaxevo as je

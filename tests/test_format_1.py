@@ -47,6 +47,15 @@ def test_a_result_opens_and_a_paused_search_resumes(name, tmp_path):
     np.testing.assert_allclose(resumed.history.fun[:, -1], unbroken.history.fun[:, -1], atol=0.1)
 
 
+@pytest.mark.parametrize("name", ["default", "CMAES", "CMAES-diagonal", "Polished", "SHADE"])
+def test_a_paused_search_resumes_side_by_side(name, tmp_path):
+    path = shutil.copy(FOLDER / f"{name}.paused.jaxevo", tmp_path)
+    with je.layout("side_by_side"):
+        paused, resumed = je.load(path), saved_searches.search(name, checkpoint=path)
+    assert_went_on(name, paused, resumed)
+    assert np.all(resumed.fun < 1.001)
+
+
 @pytest.mark.parametrize("name", names("optimizer"))
 def test_an_optimizer_resumes(name, tmp_path):
     path = shutil.copy(FOLDER / f"{name}.optimizer.jaxevo", tmp_path)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 BOX = je.Box(-3, 3, shape=4)
 
 
-def test_l_bfgs_finds_scipys_minimum_at_an_active_bound():
+def test_l_bfgs_finds_scipys_minimum_at_an_active_bound(layout):
     start, box = np.full(4, -1.2), je.Box(-2, [2, 0.5, 2, 2])
     fun = je.problems.rosenbrock(4).fun
     x, value, evals = ops.GradientSearch(n_it=2000).run(0, fun, start, start, box)
@@ -41,7 +41,7 @@ def test_any_optimiser_descends_and_a_nan_gradient_costs_nothing(optimizer):
     np.testing.assert_array_equal(x[1], start)
 
 
-def test_as_rcmas_local_search_it_counts_and_maximises():
+def test_as_rcmas_local_search_it_counts_and_maximises(layout):
     algorithm = je.RCMA(population=10, local_search=ops.GradientSearch())
     fun = lambda x: -je.problems.rosenbrock(4).fun(x)  # noqa: E731
     result = je.maximize(fun, BOX, key=0, algorithm=algorithm, max_evals=1500, runs=4)
@@ -91,7 +91,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_operators_are_differentiable_even_at_equal_parents(name):
+def test_operators_are_differentiable_even_at_equal_parents(name, layout):
     operator, keyword, value = OPERATORS[name]
 
     @jax.jit

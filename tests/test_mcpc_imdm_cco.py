@@ -25,7 +25,7 @@ def assert_alike(ours, theirs):
 
 
 @pytest.mark.parametrize(("label_bits", "variant"), [(3, "E1"), (2, "E2")])
-def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant):
+def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant, layout):
     settings, record = {"label_bits": label_bits, "variant": variant}, []
     result = solve(je.problems.schwefel(5), je.MCPC(population=200, **settings), 200 * 31)
     _, best = numpy_versions.mcpc(0, 100, 30, size=200, record=record, **settings)
@@ -35,7 +35,9 @@ def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant):
 
 
 @pytest.mark.parametrize(("crossovers", "couples"), [(1, 12), (5, 3), (100, 1)])
-def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couples, quick_compile):
+def test_a_fixed_count_selects_only_the_couples_that_it_needs(
+    crossovers, couples, quick_compile, layout
+):
     algorithm = je.MCPC(population=24, crossovers_per_couple=crossovers)
     found = solve(je.problems.onemax(32), algorithm, 24 * 11, None).history.diagnostics
     assert (found["selections"][-1], found["crossovers_per_couple"][-1]) == (
@@ -44,14 +46,14 @@ def test_a_fixed_count_selects_only_the_couples_that_it_needs(crossovers, couple
     )
 
 
-def test_wide_labels_and_a_genome_of_one_bit(quick_compile):
+def test_wide_labels_and_a_genome_of_one_bit(quick_compile, layout):
     result = solve(je.problems.onemax(1), je.MCPC(population=7, label_bits=30), 70, 4)
     assert result.fun.tolist() == [-1] * 4
     assert np.all(result.history.diagnostics["label"][:, 0] > 2**26)
 
 
 @pytest.mark.parametrize("rate", [None, 0.5])
-def test_integer_and_decimal_steps_are_uniform_up_to_their_part(rate, quick_compile):
+def test_integer_and_decimal_steps_are_uniform_up_to_their_part(rate, quick_compile, layout):
     x, space = jnp.full((20_000, 2), -3.04), je.Box(-5.5, 5, shape=2)
     steps = np.rint(ops.integer_mutation(0, x, space, rate, precision=2) - x).astype(int)
     assert_counts(steps + 3, [0, 1, 1, 7, 1, 1, 1])  # -3 would leave the space
@@ -66,7 +68,7 @@ def test_a_zero_part_moves_nothing(quick_compile):
     assert ops.decimal_mutation(0, x, space)[2] == 2
 
 
-def test_imdm_behaves_as_a_plain_numpy_version_and_stays_on_its_grid():
+def test_imdm_behaves_as_a_plain_numpy_version_and_stays_on_its_grid(layout):
     result = solve(je.problems.rastrigin(10), je.IMDM(), 400, 300)
     assert_alike(result.fun, numpy_versions.imdm(0, 300, 400)[1])
     np.testing.assert_array_equal(result.x, np.float32(np.round(np.float64(result.x), 6)))
@@ -85,7 +87,7 @@ def test_a_precision_that_the_dtype_cannot_hold_is_refused():
         ops.decimal_mutation(0, jnp.ones(1), je.Box([0], [1]), precision=9)
 
 
-def test_line_crossovers_follow_their_formulas(x64, quick_compile):
+def test_line_crossovers_follow_their_formulas(x64, quick_compile, layout):
     a, b = jnp.tile(jnp.array([3.0, 4.0]), (8000, 1)), jnp.zeros((8000, 2))
     c, d = ops.heuristic_crossover(0, a, b)
     np.testing.assert_allclose([c[0], d[0]], [[3.6, 4.8], [-0.6, -0.8]])
@@ -99,7 +101,7 @@ def test_line_crossovers_follow_their_formulas(x64, quick_compile):
         assert_share(steps[abs(steps[:, 0]) > 1e-9, 0] > 0, 0.9)
 
 
-def test_cco_behaves_as_a_plain_numpy_version():
+def test_cco_behaves_as_a_plain_numpy_version(layout):
     result, record = solve(je.problems.rastrigin(10), je.CCO(), 100 + 400 * 12, history=200), []
     assert_alike(result.fun, numpy_versions.cco(0, 100, 12, record=record)[1])
     found = result.history.diagnostics

@@ -27,7 +27,7 @@ sort, crowd = (
 
 
 @pytest.mark.parametrize(("count", "objectives"), [(60, 2), (60, 3), (1100, 2), (33, 5)])
-def test_ranks_and_crowding_agree_with_pymoo(count, objectives, quick_compile):
+def test_ranks_and_crowding_agree_with_pymoo(count, objectives, quick_compile, layout):
     for seed, levels in enumerate([2, 5, 12, 10**6]):
         cost = np.float32(np.random.default_rng(seed).integers(levels, size=(count, objectives)))
         fronts, expected = NonDominatedSorting().do(cost.astype(float), return_rank=True)
@@ -52,7 +52,7 @@ def test_the_blocks_that_accelerators_use_count_alike():
 
 
 @pytest.mark.parametrize("spare", [0, 1])
-def test_infinities_compare_as_usual_and_nan_ranks_last(spare, quick_compile):
+def test_infinities_compare_as_usual_and_nan_ranks_last(spare, quick_compile, layout):
     cost = np.float32(
         [[1, 1], [INF, 0], [INF, INF], [NAN, -9], [-INF, 2], [2, INF], [0, NAN], [0.5, 1.5]]
     )
@@ -63,7 +63,7 @@ def test_infinities_compare_as_usual_and_nan_ranks_last(spare, quick_compile):
     assert not np.isnan(crowd(cost)).any()
 
 
-def test_collapsed_fronts():
+def test_collapsed_fronts(layout):
     assert crowd(np.ones((4, 2))).tolist() == [0] * 4
     assert sort(np.ones((4, 2))).tolist() == [0] * 4
     assert crowd(np.float32([[3e38, -3e38], [0, 0], [-3e38, 3e38]])).tolist() == [INF, 2, INF]
@@ -90,7 +90,7 @@ def test_problems_and_fronts_agree_with_pymoo(name, x64):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
-def test_nsga2_finds_the_front_of_zdt1(adaptive):
+def test_nsga2_finds_the_front_of_zdt1(adaptive, layout):
     zdt, algorithm = je.problems.zdt1(), je.NSGA2(self_adaptive=adaptive)
     result = je.minimize(zdt.fun, zdt.space, key=0, algorithm=algorithm, runs=3, max_evals=50_001)
     assert np.all(result.hypervolume([1.03, 1.03]) > 0.718)
@@ -103,7 +103,7 @@ def test_nsga2_finds_the_front_of_zdt1(adaptive):
         assert np.ptp(result.history.diagnostics["eta"]) > 1
 
 
-def test_maximising_bits_on_the_host_with_a_constraint(quick_compile):
+def test_maximising_bits_on_the_host_with_a_constraint(quick_compile, layout):
     def ones_and_zeros(x):
         return np.cumprod(x).sum(), np.cumprod(1 - x[::-1]).sum()
 

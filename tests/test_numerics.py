@@ -5,24 +5,27 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxevo import _powers
-from jaxevo._order import argmax, argmin, order, order_in_groups, ranks
-from jaxevo._running import running
-from jaxevo._xla import sums_by_row
+from jaxevo.fast import powers
+from jaxevo.fast.indexing import put_rows
+from jaxevo.fast.kernel import sums_by_row
+from jaxevo.fast.ranking import index_of_max, index_of_min, order, order_in_groups, ranks
+from jaxevo.fast.running import capped_total, rising_total, running
+
+pytestmark = pytest.mark.usefixtures("layout")
 
 
-@pytest.mark.parametrize("count", [1, 2, 32, 33, 100, 1025, 4097])
+@pytest.mark.parametrize("count", [1, 2, 32, 33, 100, 257, 4097])
 def test_ranking_agrees_with_numpy(count):
     choices = np.float32([-np.inf, -2, -0.0, 0.0, 1e-30, 3, np.inf])
     values = np.random.default_rng(count).choice(choices, count)
     expected = np.argsort(values, kind="stable")
-    found = jax.jit(lambda v: (order(v), ranks(v), argmin(v), argmax(v)))(values)
+    found = jax.jit(lambda v: (order(v), ranks(v), index_of_min(v), index_of_max(v)))(values)
     np.testing.assert_array_equal(found[0], expected)
     np.testing.assert_array_equal(found[1], np.argsort(expected))
     assert (found[2], found[3]) == (np.argmin(values), np.argmax(values))
 
 
-@pytest.mark.parametrize("count", [1, 90])
+@pytest.mark.parametrize("count", [1, 90, 300])
 def test_the_order_in_groups_is_numpys_lexsort(count):
     rng = np.random.default_rng(count)
     labels = rng.choice(np.int32([0, count // 2, count]), count)
@@ -31,13 +34,42 @@ def test_the_order_in_groups_is_numpys_lexsort(count):
     np.testing.assert_array_equal(found, np.lexsort((values, labels)))
 
 
-@pytest.mark.parametrize("count", [1, 24, 64, 65])
+@pytest.mark.parametrize("count", [1, 24, 64, 65, 300])
 def test_running_sums_and_extremes_agree_with_numpy(count):
     values = np.random.default_rng(count).integers(-99, 99, count, np.int32)
     ways = [(name, step) for name in ("add", "minimum", "maximum") for step in (1, -1)]
     found = jax.jit(lambda v: [running(getattr(jnp, name), v, step < 0) for name, step in ways])
     for ours, (name, step) in zip(found(values), ways, strict=True):
         np.testing.assert_array_equal(ours, getattr(np, name).accumulate(values[::step])[::step])
+
+
+@pytest.mark.parametrize("count", [200, 3000])
+def test_a_total_of_weights_never_falls_and_stays_put_at_a_zero(count):
+    rng = np.random.default_rng(count)
+    weights = np.float32(rng.random(count) * (rng.random(count) < 0.5))
+    total = np.asarray(rising_total(weights))
+    shares = np.cumsum(weights, dtype=float) / weights.sum()
+    np.testing.assert_allclose(total / total[-1], shares, atol=1e-5)
+    rises = np.diff(total, prepend=0)
+    assert np.all(rises >= 0)
+    assert not rises[weights == 0].any()
+
+
+@pytest.mark.parametrize("count", [5, 300])
+def test_a_capped_total_cannot_overflow(count):
+    counts = np.int32([1, 2] + [2**30] * (count - 2))
+    assert jax.jit(capped_total, static_argnums=1)(counts, 9).tolist() == [1, 3] + [9] * (count - 2)
+
+
+@pytest.mark.parametrize("count", [9, 300])
+def test_rows_are_put_as_a_plain_loop_would(count):
+    rng = np.random.default_rng(count)
+    array, rows = rng.random((2, count, 2), np.float32)
+    places, wanted = rng.integers(count, size=count, dtype=np.int32), rng.random(count) < 0.7
+    found = np.array(put_rows(array, places, rows, wanted))
+    for place, row in zip(places, rows[wanted], strict=False):
+        array[place] = row
+    np.testing.assert_array_equal(found, array)
 
 
 @pytest.mark.parametrize("columns", [3, 300])
@@ -50,6 +82,6 @@ def test_the_quick_logarithm_and_exponential_agree_with_numpy():
     x = np.concatenate([np.geomspace(1e-37, 3e38, 50_000), np.linspace(0.5, 2, 50_001)])
     x, y = np.float32(x), np.linspace(-85, 85, 100_001, dtype=np.float32)
     close = {"rtol": 2 * np.finfo(np.float32).eps}
-    np.testing.assert_allclose(jax.jit(_powers.log)(x), np.log(x, dtype=float), **close)
-    np.testing.assert_allclose(jax.jit(_powers.exp)(y), np.exp(y, dtype=float), **close)
-    assert jax.grad(lambda x: _powers.exp(3 * _powers.log(x)))(2.0) == pytest.approx(12)
+    np.testing.assert_allclose(jax.jit(powers.log)(x), np.log(x, dtype=float), **close)
+    np.testing.assert_allclose(jax.jit(powers.exp)(y), np.exp(y, dtype=float), **close)
+    assert jax.grad(lambda x: powers.exp(3 * powers.log(x)))(2.0) == pytest.approx(12)

@@ -12,6 +12,8 @@ import jaxevo as je
 from jaxevo import ops
 from tests.helpers import assert_counts, assert_follows, assert_share, keys
 
+pytestmark = pytest.mark.usefixtures("layout")
+
 
 def beta_cdf(beta, eta):
     return np.where(beta <= 1, beta ** (eta + 1) / 2, 1 - 0.5 / np.maximum(beta, 1) ** (eta + 1))

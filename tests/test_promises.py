@@ -16,19 +16,33 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo._xla import _equations, _fits_a_kernel
-from jaxevo.engine import loop, tiles
-from jaxevo.engine.layouts import SideBySide
+from jaxevo.engine import job, loop, side_by_side
+from jaxevo.engine.ledger import Ledger
+from jaxevo.engine.structure import by_path
 from jaxevo.engine.task import make_task
+from jaxevo.fast.kernel import _fits_a_kernel
+from jaxevo.fast.programs import equations
 from jaxevo.studies.names import ALGORITHMS
-from tests.helpers import assert_same_bits, counting_compiles, interrupted, row, unoptimised
+from tests.helpers import (
+    LAYOUTS,
+    assert_same_bits,
+    counting_compiles,
+    interrupted,
+    row,
+    unoptimised,
+)
 
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
 BUDGET = 1503
 WRAPPERS = {"custom_vmap_call", "xla_metadata_value"}  # around the kernel
 WITHOUT_GRADIENTS = {je.Polished: {"local_search": je.ops.SolisWets()}}
-PINNED = json.loads((Path(__file__).parent / "pinned_results.json").read_text())
+PINNED = {
+    layout: json.loads((Path(__file__).parent / name).read_text())
+    for layout, name in zip(
+        LAYOUTS, ("pinned_results.json", "pinned_side_by_side.json"), strict=True
+    )
+}
 
 
 @pytest.fixture(params=ALGORITHMS, scope="module")
@@ -73,6 +87,11 @@ def search(kind, which=(BOWL,) * 3, **changes):
     return je.minimize(**call | changes)
 
 
+def longer(kind):
+    """A budget of several blocks of steps."""
+    return 4 * BUDGET if kind is je.CCO else BUDGET
+
+
 def with_rates(algorithm, change):
     """`algorithm` with `change` applied to each of its own traced numbers."""
     rates = {
@@ -88,13 +107,13 @@ def nudged(rate):
     return rate * 0.75 if rate <= 1 else rate * 1.25
 
 
-def test_it_improves_on_its_first_population(kind):
+def test_it_improves_on_its_first_population(kind, layout):
     history = search(kind, (BOWL,) * 8).history
     assert np.median(history.fun[:, -1]) < 0.8 * np.median(history.fun[:, 0])
     assert np.all(np.diff(history.fun, axis=1) <= 0)
 
 
-def test_1_minimize_under_jit_scan_and_vmap_gives_the_bits_of_a_plain_call(kind):
+def test_1_minimize_under_jit_scan_and_vmap_is_a_plain_call(kind, layout):
     algorithms = [small(kind), with_rates(small(kind), nudged)]
     stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *algorithms)
 
@@ -108,12 +127,21 @@ def test_1_minimize_under_jit_scan_and_vmap_gives_the_bits_of_a_plain_call(kind)
         return jax.lax.scan(step, None, seeds)[1]
 
     results = experiment(jnp.array([3, 4]), stacked)
-    assert_same_bits(row(results, (0, 0)), search(kind))
-    assert_same_bits(row(results, (1, 1)), search(kind, key=4, algorithm=algorithms[1]))
+    plain = search(kind), search(kind, key=4, algorithm=algorithms[1])
+    for traced, eager in zip((row(results, (0, 0)), row(results, (1, 1))), plain, strict=True):
+        if layout == "in_turn":
+            assert_same_bits(traced, eager)
+        else:  # at another width a last bit may differ, and in time a comparison
+            assert_same_bits((traced.evals, traced.status), (eager.evals, eager.status))
+            np.testing.assert_allclose(
+                traced.history.fun[:, :3], eager.history.fun[:, :3], atol=1e-5
+            )
 
 
 @pytest.mark.parametrize(("dtype", "population"), [(np.float32, 5), (np.float64, 6)])
-def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(kind, dtype, population, x64):
+def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(
+    kind, layout, dtype, population, x64
+):
     space, options = je.Box(LOWER, UPPER, dtype=dtype), {"target": None, "x0": None, "history": 3}
     task = make_task(small(kind, population), space, key=0, max_evals=99, maximize=False, **options)
     objective = jax.tree_util.Partial(objective_for(kind))
@@ -121,53 +149,53 @@ def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(kind, dtype, pop
     data = (dtype(0), np.int32(BOWL))
     with jax.numpy_rank_promotion("raise"):
         record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, np.int32(0), data)
-        advance = functools.partial(loop.advance, loop.as_is)
-        later, result = jax.eval_shape(advance, task, record, data, np.int32(99))
+        if layout == "in_turn":
+            advance = functools.partial(loop.advance, loop.as_is)
+            later, result = jax.eval_shape(advance, task, record, data, np.int32(99))
+        else:
+            later = jax.eval_shape(side_by_side._block, task, record, data)
+            result = jax.eval_shape(side_by_side._solve_one, task, np.int32(0), data)
     chex.assert_trees_all_equal_shapes_and_dtypes(record, later)
     floats = {leaf.dtype for leaf in jax.tree.leaves((later, result)) if leaf.dtype.kind == "f"}
     assert floats == {np.dtype(dtype)}
 
 
-def test_2_a_run_is_the_same_alone_among_many_and_paused_at_every_step(kind, capsys):
+def test_2_a_run_is_the_same_alone_among_many_and_paused_at_every_step(kind, layout, capsys):
     many = search(kind, (BOWL,) * 37)
     assert len(np.unique(many.x.reshape(37, -1), axis=0)) > 18
     assert_same_bits(search(kind, (BOWL,), runs=range(17, 18)), row(many, slice(17, 18)))
     assert_same_bits(search(kind, (BOWL,), runs=None), row(many, 0))
     for key in jax.random.key(3), jax.random.PRNGKey(3):
         assert_same_bits(search(kind, key=key), row(many, slice(3)))
-    with mock.patch.object(tiles, "_SLICE_SECONDS", 1e-9):
+    with mock.patch.object(job, "SLICE_SECONDS", 1e-9):
         assert_same_bits(search(kind, progress=True), row(many, slice(3)))
     assert "100%" in capsys.readouterr().err
     assert not np.array_equal(search(kind, key=4).x, many.x[:3])
 
 
-def test_2_the_keyed_stream_has_not_changed(kind):
+def test_2_the_keyed_stream_has_not_changed(kind, layout):
     """A released algorithm's numbers stay as they are. A new algorithm adds its line."""
     found = np.ravel(search(kind, max_evals=150).x[..., [0, 1, 3]])[:9]
-    np.testing.assert_allclose(found, PINNED[kind.__name__], atol=2e-4)
+    np.testing.assert_allclose(found, PINNED[layout][kind.__name__], atol=2e-4)
 
 
-def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, tmp_path):
-    call = functools.partial(search, kind, (BOWL, HALF_NAN) * 6)
+def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, layout, tmp_path):
+    call = functools.partial(search, kind, (BOWL, HALF_NAN) * 6, max_evals=longer(kind))
     interrupted(lambda: call(checkpoint=tmp_path / "state"))
     assert je.Status.RUNNING in je.load(tmp_path / "state").status
     assert_same_bits(call(checkpoint=tmp_path / "state"), call())
 
 
-def test_2_the_wide_batch_of_an_accelerator_agrees_with_the_tiles(kind):
-    which, early = (BOWL, HALF_INF, ALL_NAN, BOWL, CONSTANT), {"max_evals": 75}
-    if kind is je.CHC:
-        # Who may mate depends on the last bits of the genes. These bounds round nothing at first.
-        early = {"max_evals": 35, "space": je.Box(0, 4, shape=4)}
-    with (
-        mock.patch.object(tiles, "choose_layout", lambda: SideBySide(tuple(jax.devices()))),
-        unoptimised(),
-    ):
-        wide = search(kind, which, **early)
-    tiled = search(kind, which, **early)
-    assert_same_bits((wide.evals, wide.status), (tiled.evals, tiled.status))
-    np.testing.assert_allclose(wide.fun, tiled.fun, atol=1e-4)
-    assert np.any(tiled.history.fun[:, -1] < tiled.history.fun[:, 0]) or kind is not je.CHC
+def test_2_a_checkpoint_from_the_other_layout_resumes(kind, layout, tmp_path):
+    call = functools.partial(search, kind, max_evals=longer(kind), checkpoint=tmp_path / "state")
+    with je.layout("in_turn" if layout == "side_by_side" else "side_by_side"):
+        interrupted(call, notes=1)
+    paused, resumed = je.load(tmp_path / "state"), call()
+    assert je.Status.RUNNING in paused.status
+    reached = paused.history.evals > 0
+    assert_same_bits(row(resumed.history.fun, paused.run)[reached], paused.history.fun[reached])
+    assert resumed.evals.tolist() == [longer(kind)] * 3
+    assert np.median(resumed.history.fun[:, -1]) < 0.8 * np.median(resumed.history.fun[:, 0])
 
 
 def test_it_lowers_for_accelerators_without_callbacks(kind):
@@ -182,10 +210,10 @@ def test_it_lowers_for_accelerators_without_callbacks(kind):
 def test_the_whole_search_is_one_kernel_on_cpu(kind):
     """An operation that XLA cannot put in a kernel would make the search several times slower."""
     traced = jax.make_jaxpr(lambda key: search(kind, key=key).fun)(0)
-    assert {e.primitive.name for e in _equations(traced.jaxpr) if not _fits_a_kernel(e)} <= WRAPPERS
+    assert {e.primitive.name for e in equations(traced.jaxpr) if not _fits_a_kernel(e)} <= WRAPPERS
 
 
-def test_3_and_4_every_computed_point_is_counted_and_inside(kind, quick_compile):
+def test_3_and_4_every_computed_point_is_counted_and_inside(kind, layout, quick_compile):
     """With three individuals and one variable, the smallest search."""
     seen = []
 
@@ -202,7 +230,9 @@ def test_3_and_4_every_computed_point_is_counted_and_inside(kind, quick_compile)
     seen.clear()
     result = search(kind, which, fun=spy, max_evals=403, **smallest)
     points = np.concatenate(seen)
-    assert len(points) == np.sum(result.evals + result.padding)
+    # Side by side, the slots of runs that have ended are computed too, and belong to no run.
+    uncounted = len(points) - np.sum(result.evals + result.padding)
+    assert uncounted == 0 if layout == "in_turn" else uncounted >= 0
     assert np.all((points >= -0.5) & (points <= 1))
     assert np.all(result.evals <= 403)
 
@@ -211,7 +241,7 @@ def without_gradients(kind):
     return small(kind, **WITHOUT_GRADIENTS.get(kind, {}))
 
 
-def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
+def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind, layout):
     seen, objective = [], jax.jit(objective_for(kind))
 
     def on_host(x, shift, which):
@@ -229,7 +259,9 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind):
     np.testing.assert_allclose(result.fun, compiled.fun, atol=1e-4)
 
 
-def test_ask_and_tell_resume_and_find_what_a_host_objective_does(kind, tmp_path, quick_compile):
+def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
+    kind, layout, tmp_path, quick_compile
+):
     objective, algorithm = jax.jit(objective_for(kind)), without_gradients(kind)
     call = {"key": 3, "max_evals": 103, "history": 6}
 
@@ -248,7 +280,7 @@ def test_ask_and_tell_resume_and_find_what_a_host_objective_does(kind, tmp_path,
 
 
 @pytest.mark.parametrize("budget", [25, 26, 61, BUDGET])
-def test_3_the_budget_is_spent_exactly_and_fun_belongs_to_x(kind, budget):
+def test_3_the_budget_is_spent_exactly_and_fun_belongs_to_x(kind, layout, budget):
     result = search(kind, max_evals=budget)
     assert result.evals.tolist() == [budget] * 3
     assert np.all(result.status == je.Status.BUDGET_SPENT)
@@ -257,7 +289,7 @@ def test_3_the_budget_is_spent_exactly_and_fun_belongs_to_x(kind, budget):
     assert np.all(result.x[..., 2] == 1)
 
 
-def test_5_bad_values_lose_and_leave_other_runs_alone(kind):
+def test_5_bad_values_lose_and_leave_other_runs_alone(kind, layout):
     which = (BOWL, ALL_NAN, BOWL, HALF_INF, HALF_NAN, ALL_INF, CONSTANT, PIT)
     result = search(kind, which)
     assert np.flatnonzero(result.status == je.Status.NO_FINITE_VALUE).tolist() == [1, 5]
@@ -269,30 +301,25 @@ def test_5_bad_values_lose_and_leave_other_runs_alone(kind):
     assert_same_bits(result, search(kind, which))
 
 
-def test_5_no_nan_enters_the_state(kind):
-    states = []
-    solve = tiles._Tiles.solve
+def test_5_no_nan_enters_the_state(kind, layout):
+    states, note = [], Ledger.note
 
-    def keeping_states(job, tile):
-        inputs = (
-            job.task,
-            job._own(np.resize(tile.rows, job.programs.slots)),
-            np.int32(len(tile.rows)),
-        )
-        records = job.programs.start(*inputs)
-        for pause in (100, 400, BUDGET):
-            records, _ = job.programs.advance(*inputs, records, np.int32(pause))
-            states.append(records.run.state)
-        return solve(job, tile)
+    def keeping_states(ledger, rows, result, records):
+        running = np.flatnonzero(result.status == je.Status.RUNNING)
+        states.append(row(by_path(records.run.state), running))
+        note(ledger, rows, result, records)
 
-    with mock.patch.object(tiles._Tiles, "solve", keeping_states):
-        search(kind, (HALF_INF, ALL_INF, CONSTANT, SLOPE, PIT))
+    with (
+        mock.patch.object(Ledger, "note", keeping_states),
+        mock.patch.object(job, "SLICE_SECONDS", 1e-9),
+    ):
+        search(kind, (HALF_INF, ALL_INF, CONSTANT, SLOPE, PIT), max_evals=longer(kind))
         search(kind, space=je.Box(np.ones(4), np.ones(4)))  # all individuals identical
-    assert states
+    assert any(leaf.size for leaf in jax.tree.leaves(states))
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(states))
 
 
-def test_6_other_values_compile_nothing(kind):
+def test_6_other_values_compile_nothing(kind, layout):
     search(kind)
     with counting_compiles() as compiles:
         search(
@@ -319,7 +346,7 @@ def test_8_every_setting_refuses_nonsense_by_name(kind):
     assert compiles() == 0
 
 
-def test_constraints_integers_pytrees_x0_and_maximising_work_together(kind, quick_compile):
+def test_constraints_integers_pytrees_x0_and_maximising_work_together(kind, layout, quick_compile):
     """Feasible comes first, then the least violation. Runs need x[0] >= 2, 1 or, in vain, 9."""
 
     def limit(x, least):

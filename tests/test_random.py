@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxevo import random
+from jaxevo.ops._rare import rare_bits, rare_values
 from tests.helpers import assert_counts, assert_follows, assert_share, keys
 
 
@@ -70,8 +73,8 @@ def test_integers_and_permutations_are_uniform():
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.003, 0.1, 0.8, 1.0])
-def test_rare_events_are_independent_coins(rate):
-    one = lambda key: random.rare(key, rate, (6, 10), lambda words: words[0] | 1)  # noqa: E731
+def test_rare_events_are_independent_coins(rate, layout):
+    one = lambda key: rare_values(key, rate, (6, 10), lambda word: word | 1)  # noqa: E731
     values = np.asarray(jax.vmap(one)(keys(4000))).reshape(4000, 60)
     hits = values != 0
     for sample in hits, hits[:, 0], hits[:, -1]:
@@ -79,6 +82,29 @@ def test_rare_events_are_independent_coins(rate):
     assert_share(hits[:, ::2] & hits[:, 1::2], rate**2)
     assert hits.sum(axis=1).var() == pytest.approx(60 * rate * (1 - rate), rel=0.2)
     assert len(np.unique(values[hits])) >= 0.999 * hits.sum()
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.003, 0.05, 0.5, 0.97, 1.0])
+@pytest.mark.parametrize(("dtype", "length"), [(np.uint32, 45), (np.uint64, 54), (np.uint32, 3)])
+def test_rare_bits_are_independent_coins(rate, dtype, length, layout, x64):
+    like = np.zeros((3, -(-length // (8 * dtype().itemsize))), dtype)
+    words = np.asarray(_many_rare_bits(keys(8000), rate, like, length))
+    bits = np.unpackbits(words.view(np.uint8), axis=-1, bitorder="little").reshape(24_000, -1)
+    assert not bits[:, length:].any()
+    for place in 0, length // 2, length - 1:
+        assert_share(bits[:, place], rate)
+    assert_share(bits[:, 1:length:2] & bits[:, : length - 1 : 2], rate**2)
+    assert bits.sum(axis=1).var() == pytest.approx(length * rate * (1 - rate), rel=0.2)
+    if 0.01 < rate < 0.6:  # every pattern of three, as one of eight coins' first or last
+        ones = np.bitwise_count(np.arange(8))
+        for first in {0, min(5, length - 3)}:
+            patterns = bits[:, first : first + 3] @ [1, 2, 4]
+            assert_counts(patterns, rate**ones * (1 - rate) ** (3 - ones))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _many_rare_bits(keys, rate, like, length):
+    return jax.vmap(lambda key: rare_bits(key, rate, like, length))(keys)
 
 
 def test_integers_are_the_high_word_of_the_product():
@@ -89,7 +115,7 @@ def test_integers_are_the_high_word_of_the_product():
 
 
 @pytest.mark.parametrize("count", [1, 7, 300])
-def test_twin_bits_are_both_halves_of_jaxs_blocks(count):
+def test_twin_bits_are_both_halves_of_jaxs_blocks(count, layout):
     blocks = jax.random.key_data(jax.random.split(jax.random.key(5), (count + 1) // 2))
     found = jax.jit(random.twin_bits, static_argnums=1)(5, count)
     np.testing.assert_array_equal(found, np.ravel(blocks.T)[:count])

@@ -186,7 +186,7 @@ def test_family_competition_visits_each_father_and_keeps_his_best_child():
     np.testing.assert_allclose([each[0] for each in families], np.r_[-first / 2, first / 4])
 
 
-def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank(quick_compile):
+def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank(quick_compile, layout):
     algorithm, genes = je.MGG(population=2, offspring=2), BOX.genes
     batch = lambda cost: je.algorithms.Batch(jnp.zeros((2, N)), jnp.array(cost), None)  # noqa: E731
     state = algorithm.init(None, genes, batch([2.0, 4.0]))._replace(parents=jnp.arange(2))
@@ -196,7 +196,7 @@ def test_mgg_replaces_the_parents_by_the_best_and_a_draw_by_rank(quick_compile):
     assert_counts(cost[:, 1].astype(int), [0, 0, 3, 2, 1])
 
 
-def test_chc_measures_gray_codes_and_restarts_when_it_stagnates(x64, quick_compile):
+def test_chc_measures_gray_codes_and_restarts_when_it_stagnates(x64, quick_compile, layout):
     a, b = np.random.default_rng(0).integers(0, 2**40, (2, 20, N)) << 12
     expected = np.bitwise_count((a ^ a >> 1) ^ (b ^ b >> 1)).sum(axis=1)
     genes = je.Box(0, 1, shape=N).genes

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevo import random
-from jaxevo._xla import choose, once, take
 from jaxevo.algorithms._breeding import couples, mutate
+from jaxevo.fast.control import branch, choose
+from jaxevo.fast.fusion import compute_once, launch_once
+from jaxevo.fast.indexing import take
 from jaxevo.ops import simulated_binary as sbx
 from jaxevo.ops.pareto import dominates
 from jaxevo.spaces import Reals
@@ -48,33 +50,33 @@ class Brood(NamedTuple):
         crossed = random.uniform(coin_key, a.shape, np.float32) < jnp.float32(recipe.crossover_rate)
         numbers = sbx.draw(cross_key, x[: len(a)], recipe.mode, recipe.swap)
         numbers = numbers._replace(crossed=numbers.crossed & crossed[:, None])
-        parent, mate, crossed = once(
+        parent, mate, crossed = compute_once(
             (per_child(a, b), per_child(b, a), per_child(crossed, crossed))
         )
         eta = jnp.where(crossed, (take(eta, parent) + take(eta, mate)) / 2, take(eta, parent))
-        numbers = sbx.Draw(*(per_child(part, part) for part in once(numbers)))
-        return once(cls(parent, mate, crossed, numbers, eta))
+        numbers = sbx.Draw(*(per_child(part, part) for part in compute_once(numbers)))
+        return compute_once(cls(parent, mate, crossed, numbers, eta))
 
     def children(self, x: Array, genes: Reals) -> Array:
         """The children, from the population `x` that the couples were chosen in."""
         a, b = take(x, self.parent), take(x, self.mate)
-        beta = once(sbx.spread(self.numbers.u, self.eta[:, None]))
-        return once(genes.clip(a + sbx.reach(self.numbers, beta) * (a - b)))
+        beta = compute_once(sbx.spread(self.numbers.u, self.eta[:, None]))
+        return compute_once(genes.clip(a + sbx.reach(self.numbers, beta) * (a - b)))
 
     def adapted(self, cost: Array, child: Array, alpha: float) -> "Brood":
         """The brood with new indices for the children that beat, or lost to, both parents."""
         a, b = take(cost, self.parent), take(cost, self.mate)
         finite = (a < jnp.inf) & (b < jnp.inf) & (child < jnp.inf)
         judged = self.crossed & jnp.all(finite.reshape(len(a), -1), axis=1)
-        better = once(judged & dominates(child, a) & dominates(child, b))
-        worse = once(judged & dominates(a, child) & dominates(b, child))
+        better = compute_once(judged & dominates(child, a) & dominates(child, b))
+        worse = compute_once(judged & dominates(a, child) & dominates(b, child))
         u, old = self.numbers.u, self.eta[:, None]
         eta = sbx.adapt_eta(old, u, better[:, None], worse[:, None], alpha=alpha)
         if u.shape[1] > 1:  # each variable has its own u, and so its own say
             voters = self.numbers.crossed.astype(eta.dtype)
             change = jnp.sum((eta - old) * voters, 1) / jnp.maximum(jnp.sum(voters, 1), 1)
             eta = jnp.clip(old + change[:, None], 0, sbx.MAX_ETA)
-        return self._replace(eta=once(eta[:, 0]))
+        return self._replace(eta=compute_once(eta[:, 0]))
 
 
 class Breeding(NamedTuple):
@@ -95,24 +97,31 @@ class Breeding(NamedTuple):
     def ask(
         self, recipe: Recipe, key: Array, genes: Reals, members: Any, eta: Array, standing: Array
     ) -> tuple[Array, Array, "Breeding"]:
-        def cross() -> tuple[Array, Array, Brood, Array]:
-            brood = Brood.draw(recipe, key, members.x, eta, standing)
-            return brood.children(members.x, genes), brood.crossed, brood, jnp.int32(0)
+        brood = branch(
+            self.revising,
+            lambda: self.brood.adapted(members.cost, self.children.cost, recipe.alpha),
+            lambda: Brood.draw(recipe, key, members.x, eta, standing),
+        )
+        built = brood.children(members.x, genes)
 
-        def revise() -> tuple[Array, Array, Brood, Array]:
-            brood = self.brood.adapted(members.cost, self.children.cost, recipe.alpha)
-            moved = brood.eta != self.brood.eta
-            rebuilt = choose(moved, brood.children(members.x, genes), self.children.x)
+        def revise() -> tuple[Array, Array, Array]:
+            rebuilt = choose(brood.eta != self.brood.eta, built, self.children.x)
             x = mutate(recipe.mutation, key, rebuilt, genes, recipe.mutation_rate)
-            mutated = jnp.sum(jnp.any(x != rebuilt, axis=1), dtype=np.int32)
-            return x, jnp.any(x != self.children.x, axis=1), brood, len(x) + mutated
+            mutated, changed = launch_once((x != rebuilt, x != self.children.x))
+            return (
+                x,
+                jnp.any(changed, axis=1),
+                len(x) + jnp.sum(jnp.any(mutated, axis=1), dtype=np.int32),
+            )
 
-        x, mask, brood, counted = lax.cond(self.revising, revise, cross)
+        x, mask, counted = branch(
+            self.revising, revise, lambda: (built, brood.crossed, jnp.int32(0))
+        )
         return x, mask, self._replace(brood=brood, paper_evals=self.paper_evals + counted)
 
     def tell(self, members: Any, told: Any, mask: Array) -> "Breeding":
         """Rows outside `mask` were not evaluated, and stay what they were before the step."""
-        before = lax.cond(
+        before = branch(
             self.revising, lambda: self.children, lambda: take(members, self.brood.parent)
         )
         return self._replace(children=choose(mask, told, before), revising=~self.revising)

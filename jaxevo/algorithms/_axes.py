@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo._xla import choose, once, take
+from jaxevo.fast.control import choose
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
 from jaxevo.spaces import Reals
 
 EVALS_PER_AXIS = 180
@@ -38,7 +40,7 @@ class Sweep(NamedTuple):
         low, high = jnp.maximum(centre - window, lower), jnp.minimum(centre + window, upper)
         share = (lax.iota(genes.dtype, count) + random.uniform(key, (count,), genes.dtype)) / count
         on_axis = lax.iota(np.int32, genes.size) == self.axis
-        return jnp.where(on_axis[None], once(low + share * (high - low))[:, None], x[None])
+        return jnp.where(on_axis[None], compute_once(low + share * (high - low))[:, None], x[None])
 
     def tell(self, genes: Reals, x: Array, count: int) -> "Sweep":
         """`x` is now the best point."""

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxevo import ops, random
-from jaxevo._xla import once, take
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
 from jaxevo.ops._common import checked, cross
 from jaxevo.spaces import Bits
 
@@ -29,13 +30,13 @@ def better_first(cost: Array, a: Array, b: Array) -> Array:
     """The indices `a` and `b` stacked, the better of each couple first."""
     a, b = (jnp.clip(index, 0, len(cost) - 1).astype(np.int32) for index in (a, b))
     swap = take(cost, b) < take(cost, a)
-    return once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
+    return compute_once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
 
 
-def brood(crossover: Any, key: Array, parents: Array, genes: Any, rate: Any) -> Array:
-    """Children of `parents`, shaped (2, couples, n): crossed at `rate`, otherwise copies."""
+def brood(crossover: Any, key: Array, parents: Any, genes: Any, rate: Any) -> Array:
+    """Children of `parents`, two arrays of a row a couple: crossed at `rate`, or copies."""
     coin_key, cross_key = random.split(key)
-    crossed = random.uniform(coin_key, (parents.shape[1], 1), np.float32) < jnp.float32(rate)
+    crossed = random.uniform(coin_key, (len(parents[0]), 1), np.float32) < jnp.float32(rate)
     c, d = cross(crossover, cross_key, parents[0], parents[1], genes)
     return jnp.concatenate([jnp.where(crossed, c, parents[0]), jnp.where(crossed, d, parents[1])])
 
@@ -46,13 +47,13 @@ def offspring(
     """As many children as there are members `x`, by the `settings`' selection and rates."""
     select_key, cross_key, mutate_key = random.split(key, 3)
     parents = take(x, couples(settings.selection, select_key, cost, (len(x) + 1) // 2))
-    children = once(brood(crossover, cross_key, parents, genes, settings.crossover_rate))
+    children = compute_once(brood(crossover, cross_key, parents, genes, settings.crossover_rate))
     return mutate(mutation, mutate_key, children[: len(x)], genes, settings.mutation_rate)
 
 
-def everyone(x: Array) -> Array:
-    """The mask that asks for every row of `x`."""
-    return jnp.ones(len(x), bool)
+def everyone(x: Array) -> Any:
+    """The mask that asks for every row of `x`. It is a NumPy array, so the engine can see that."""
+    return np.ones(len(x), bool)
 
 
 def alone(point: Array, slots: int) -> tuple[Array, Array]:

@@ -11,11 +11,13 @@ from jax import Array, lax
 
 from jaxevo import ops, random
 from jaxevo._cost import infeasible_floor
-from jaxevo._order import argmin
 from jaxevo._settings import operators
-from jaxevo._xla import once, take
 from jaxevo.algorithms._breeding import brood, check_elites, couples, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
+from jaxevo.fast.control import for_each
+from jaxevo.fast.fusion import compute_once, launch_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import index_of_min
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
 
@@ -36,9 +38,9 @@ def _spreads(members: Array, chosen: Array, broods: Array) -> Array:
     def distance(x: Array) -> Array:
         return jnp.sqrt(jnp.sum((x - jnp.broadcast_to(centroid, x.shape)) ** 2, axis=-1))
 
-    parents = jnp.sum(jnp.max(take(once(distance(members)), chosen), axis=0))
+    parents = jnp.sum(jnp.max(take(compute_once(distance(members)), chosen), axis=0))
     # An odd population leaves the last couple one child.
-    children = jnp.pad(jnp.stack([distance(x) for x in broods]), ((0, 0), (0, len(members) % 2)))
+    children = jnp.pad(launch_once(for_each(distance, broods)), ((0, 0), (0, len(members) % 2)))
     farther = jnp.sum(jnp.maximum(children[:, :pairs], children[:, pairs:]), axis=1)
     ratio = farther / parents
     return jnp.where(jnp.isfinite(ratio), ratio, 1)
@@ -107,13 +109,13 @@ class CCO(Algorithm):
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         select_key, cross_key, mutate_key = random.split(key, 3)
         chosen = couples(self.selection, select_key, state.members.cost, state.chosen.shape[1])
-        parents = once(take(state.members.x, chosen))
+        parents = compute_once(take(state.members.x, chosen))
         # One key for all: the same couples are crossed, and the same ones copied, in every brood.
         broods = [
-            once(brood(crossover, cross_key, parents, genes, state.crossover_rate))
+            compute_once(brood(crossover, cross_key, parents, genes, state.crossover_rate))
             for crossover in self.crossovers
         ]
-        x = once(jnp.concatenate([children[: self.population] for children in broods]))
+        x = compute_once(jnp.concatenate([children[: self.population] for children in broods]))
         x = mutate(self.mutation, mutate_key, x, genes, self.mutation_rate)
         return x, everyone(x), state._replace(chosen=chosen)
 
@@ -124,9 +126,11 @@ class CCO(Algorithm):
         if self.criterion == "paper":
             t = generation.astype(genes.dtype)
             spread = _spreads(state.members.x, state.chosen, broods.x)
-            winner = argmin((spread + _qualities(state.members.cost, broods.cost) * (t - 1)) / t)
+            winner = index_of_min(
+                (spread + _qualities(state.members.cost, broods.cost) * (t - 1)) / t
+            )
         else:
-            winner = argmin(batch.cost) // self.population
+            winner = index_of_min(batch.cost) // self.population
         members = ops.elitism(*state.members, *take(broods, winner), elites=self.elites)
         wins = state.wins + (lax.iota(np.int32, shape[0]) == winner).astype(np.int32)
         return state._replace(

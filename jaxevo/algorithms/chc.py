@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._order import argmax, argmin
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, put_row, take, when
 from jaxevo.algorithms._breeding import alone, better_first
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.fast.control import branch, choose, switch, update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.ranking import index_of_max, index_of_min
 from jaxevo.ops._common import Population, cross, like
 from jaxevo.ops.survival import fittest, replace_if_better
 from jaxevo.spaces import Reals
@@ -100,13 +102,13 @@ class CHC(Algorithm):
             shuffled = random.permutation(pair_key, self.population)
             chosen = better_first(members.cost, shuffled[:couples], shuffled[-couples:])
             a, b = take(members.x, chosen)
-            allowed = once(gray_distance(a, b, genes) > 2 * state.threshold)
+            allowed = compute_once(gray_distance(a, b, genes) > 2 * state.threshold)
             children = jnp.concatenate(cross(self.crossover, cross_key, a, b, genes))
             mask = jnp.concatenate([allowed, allowed])
             return children[: self.population], mask[: self.population], state.climb
 
         def restart() -> tuple[Array, Array, Any]:
-            others = lax.iota(np.int32, self.population) != argmin(members.cost)
+            others = lax.iota(np.int32, self.population) != index_of_min(members.cost)
             return genes.sample(key, self.population), others, state.climb
 
         def climb() -> tuple[Array, Array, Any]:
@@ -114,7 +116,7 @@ class CHC(Algorithm):
             return *alone(point, self.population), climbed
 
         phase = jnp.where(state.current >= 0, 2, (state.threshold < 0).astype(np.int32))
-        x, mask, climbed = lax.switch(phase, [mate, restart, climb][: 2 + bool(self.local_search)])
+        x, mask, climbed = switch(phase, [mate, restart, climb][: 2 + bool(self.local_search)])
         return x, mask, state._replace(climb=climbed)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
@@ -137,9 +139,9 @@ class CHC(Algorithm):
             if self.local_search is None:
                 return compete(state._replace(children=told))
             later = self._climb(key, genes, state, batch)
-            return when(later.current < 0, compete, later)
+            return update_if(later.current < 0, compete, later)
 
-        return lax.cond(state.threshold < 0, restarted, bred)
+        return branch(state.threshold < 0, restarted, bred)
 
     def _climb(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         """Choose the new children to search from, or take a step. They are searched in turn."""
@@ -156,15 +158,18 @@ class CHC(Algorithm):
             return state._replace(children=children, climb=climb), over
 
         def next_child(state: State) -> State:
-            row, best = argmax(state.waiting), take(state.members, argmin(state.members.cost))
+            row, best = (
+                index_of_max(state.waiting),
+                take(state.members, index_of_min(state.members.cost)),
+            )
             return state._replace(
                 climb=search.start(genes, take(state.children, row), best),
                 waiting=put_row(state.waiting, row, jnp.array(False)),
                 current=jnp.where(jnp.any(state.waiting), row, -1),
             )
 
-        state, over = lax.cond(state.current >= 0, go_on, choose_children)
-        return when(over, next_child, state)
+        state, over = branch(state.current >= 0, go_on, choose_children)
+        return update_if(over, next_child, state)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {"threshold": state.threshold, "restarts": state.restarts}

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevo._order import argmin
 from jaxevo._settings import flag
-from jaxevo._xla import take, when
-from jaxevo.algorithms._breeding import everyone
-from jaxevo.algorithms._cma import CMA, usual_population
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
+from jaxevo.algorithms.cma import CMA, usual_population
+from jaxevo.fast.control import update_if
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import index_of_min
 from jaxevo.spaces import Reals
 
 
@@ -50,13 +50,20 @@ class CMAES(Algorithm):
         return self.sigma * (genes.init_upper - genes.init_lower)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        shape, best = (self.max_growth, len(batch.x)), take(batch.x, argmin(batch.cost))
-        cma = CMA.start(genes, shape, self.diagonal, best, self._reach(genes), jnp.int32(1))
+        best = take(batch.x, index_of_min(batch.cost))
+        cma = CMA.start(
+            genes,
+            best,
+            self._reach(genes),
+            block=len(batch.x),
+            most_blocks=self.max_growth,
+            diagonal=self.diagonal,
+        )
         return State(cma, jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        x, cma = state.cma.ask(key, genes)
-        return x, everyone(x), state._replace(cma=cma)
+        x, mask, cma = state.cma.ask(key, genes)
+        return x, mask, state._replace(cma=cma)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         def restart(state: State) -> State:
@@ -65,7 +72,7 @@ class CMAES(Algorithm):
             return State(cma, state.restarts + 1)
 
         cma = state.cma.tell(genes, batch.cost, rival=jnp.array(jnp.inf, genes.dtype))
-        return when(cma.watch.over, restart, state._replace(cma=cma))
+        return update_if(cma.progress.over, restart, state._replace(cma=cma))
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         population = state.cma.rates.blocks * self.first_size(genes)

@@ -1,7 +1,7 @@
 """The algorithm for a call that names none. docs/choosing.md has the measurements."""
 
-from jaxevo.algorithms._cma import usual_population
 from jaxevo.algorithms.base import Algorithm
+from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.ga import GA
 from jaxevo.algorithms.nsga2 import NSGA2
 from jaxevo.algorithms.portfolio import Portfolio

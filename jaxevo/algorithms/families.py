@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxevo import ops, random
-from jaxevo._order import argmin
-from jaxevo._xla import once, put_row, take
 from jaxevo.algorithms._breeding import better_first, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.ranking import index_of_min
 from jaxevo.ops._common import Population, cross, joined
 from jaxevo.ops.selection import someone_else, two_members
 from jaxevo.ops.survival import fittest, replace_if_better
@@ -48,13 +49,15 @@ class _TwoParents(Algorithm):
         select_key, cross_key, coin_key = random.split(key, 3)
         cost, shape = state.members.cost, (self.offspring, genes.size)
         parents = better_first(cost, *self._parents(select_key, cost))
-        a, b = (jnp.broadcast_to(x, shape) for x in once(take(state.members.x, parents)))
+        a, b = (jnp.broadcast_to(x, shape) for x in compute_once(take(state.members.x, parents)))
         coins = random.to_coin(random.bits(coin_key, (self.offspring, 1)))
         children = jnp.where(coins, *cross(self.crossover, cross_key, a, b, genes))
         return children, everyone(children), state._replace(parents=parents)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        places, survivors = once(self._survivors(key, state, Population(batch.x, batch.cost)))
+        places, survivors = compute_once(
+            self._survivors(key, state, Population(batch.x, batch.cost))
+        )
         members = state.members
         for which in range(2):
             members = put_row(members, places[which], take(survivors, which))
@@ -73,7 +76,7 @@ class G3(_TwoParents):
     """
 
     def _parents(self, key: Array, cost: Array) -> Array:
-        best = argmin(cost)
+        best = index_of_min(cost)
         return jnp.stack([best, someone_else(random.bits(key), best, len(cost))])
 
     def _survivors(
@@ -102,8 +105,8 @@ class MGG(_TwoParents):
     def _survivors(
         self, key: Array, state: State, children: Population
     ) -> tuple[Array, Population]:
-        family = once(joined(take(state.members, state.parents), children))
-        best = argmin(family.cost)
+        family = compute_once(joined(take(state.members, state.parents), children))
+        best = index_of_min(family.cost)
         rest = put_row(family.cost, best, jnp.array(jnp.inf, family.cost.dtype))
         lucky = ops.roulette(key, rest, 1, weights="rank")[0]
         return state.parents, take(family, jnp.stack([best, lucky]))
@@ -133,7 +136,7 @@ class FamilyCompetition(Algorithm):
     def ask(self, key: Array, genes: Reals, state: Any) -> tuple[Array, Array, Any]:
         (members, turn), (draw_key, cross_key, mutate_key) = state, random.split(key, 3)
         words = random.bits(draw_key, (2, self.offspring))
-        mates = take(members.x, once(someone_else(words[0], turn, self.population)))
+        mates = take(members.x, compute_once(someone_else(words[0], turn, self.population)))
         father = jnp.broadcast_to(take(members.x, turn), mates.shape)
         crossed = random.to_unit(words[1], np.float32) < jnp.float32(self.crossover_rate)
         own_child, _ = cross(self.crossover, cross_key, father, mates, genes)
@@ -143,5 +146,5 @@ class FamilyCompetition(Algorithm):
 
     def tell(self, key: Array, genes: Reals, state: Any, batch: Batch) -> tuple[Population, Array]:
         members, turn = state
-        child = take(Population(batch.x, batch.cost), argmin(batch.cost))
+        child = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
         return replace_if_better(members, turn, child), (turn + 1) % self.population

@@ -1,6 +1,5 @@
 """The GA with integer and decimal mutation (Moghadampour, ICEIS 2011)."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._xla import add_at, once, take, when
 from jaxevo.algorithms.base import Algorithm, Batch, choice, rate, size
+from jaxevo.fast.control import switch, update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
 from jaxevo.ops._common import Population
+from jaxevo.ops._rare import rare_bits
 from jaxevo.ops.decimal import check_precision, from_grid, to_grid
 from jaxevo.ops.selection import someone_else
 from jaxevo.ops.survival import fittest
@@ -74,23 +76,27 @@ class IMDM(Algorithm):
         draw_key, flip_key = random.split(key)
         words = random.bits(draw_key, (5, couples))
         first = random.to_below(words[0], self.population)
-        chosen = once(jnp.stack([first, someone_else(words[1], first, self.population)]))
+        chosen = compute_once(jnp.stack([first, someone_else(words[1], first, self.population)]))
 
         low, high = to_grid(genes.lower, self.precision), to_grid(genes.upper, self.precision)
         top = (high - low).astype(unsigned)
         lengths = 8 * unsigned.itemsize - lax.clz(top).astype(np.int32)
         ends = jnp.cumsum(lengths, dtype=np.int32)
-        a, b = take(once((to_grid(x, self.precision) - low[None]).astype(unsigned)), chosen)
+        a, b = take(compute_once((to_grid(x, self.precision) - low[None]).astype(unsigned)), chosen)
 
         drawn_rate = 0.55 + 0.33 * random.to_unit(words[2], np.float32)
         chance = drawn_rate if self.crossover_rate is None else jnp.float32(self.crossover_rate)
         cut = 1 + random.to_below(words[3], jnp.maximum(ends[-1] - 1, 1))
-        cut = once(jnp.where(random.to_unit(words[4], np.float32) < chance, cut, ends[-1]))
+        cut = compute_once(jnp.where(random.to_unit(words[4], np.float32) < chance, cut, ends[-1]))
         # Each variable's code runs from its highest bit, so the tail is its low bits.
         moved = (a ^ b) & low_bits(ends[None] - cut[:, None], unsigned)
         codes = jnp.concatenate([a ^ moved, b ^ moved, a[: self.population % 2]])
-        flips = _flips(flip_key, self.mutation_rate, codes, int(np.finfo(genes.dtype).nmant) + 2)
-        codes = once(codes ^ (flips & low_bits(lengths, unsigned)[None]))
+        longest = int(np.finfo(genes.dtype).nmant) + 2
+        # Groups of a hundred bits suit the paper's rate of 1%.
+        flips = rare_bits(flip_key, self.mutation_rate, codes[..., None], longest, group=100)[
+            ..., 0
+        ]
+        codes = compute_once(codes ^ (flips & low_bits(lengths, unsigned)[None]))
         wanted = jnp.all(codes <= top[None], axis=1) & (lax.iota(np.int32, len(x)) < 2 * couples)
         return from_grid(codes.astype(genes.dtype) + low[None], self.precision), wanted
 
@@ -98,33 +104,20 @@ class IMDM(Algorithm):
         x = state.members.x
 
         def by(mutation: Any) -> tuple[Array, Array]:
-            children = once(mutation(key, x, genes, precision=self.precision))
+            children = compute_once(mutation(key, x, genes, precision=self.precision))
             return children, jnp.any(children != x, axis=1)
 
         comu = [lambda: self._comu(key, genes, x)]
         imdm = [lambda: by(ops.integer_mutation), lambda: by(ops.decimal_mutation)]
         turns = {"all": comu + imdm, "comu": comu, "imdm": imdm}[self.operators]
-        children, mask = lax.switch(state.turn, turns)
+        children, mask = switch(state.turn, turns)
         return children, mask, state._replace(turn=(state.turn + 1) % len(turns))
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         # Keeping the best of both is what replacing the worst, child by child, comes to.
         children = Population(batch.x, batch.cost)
         any_enters = jnp.min(children.cost) < jnp.max(state.members.cost)
-        members = when(any_enters, lambda members: fittest(members, children)[0], state.members)
+        members = update_if(
+            any_enters, lambda members: fittest(members, children)[0], state.members
+        )
         return state._replace(members=members)
-
-
-def _flips(key: Array, rate: float, codes: Array, length: int) -> Array:
-    """For each code, a word with each of its lowest `length` bits set at `rate`."""
-
-    def mark(flips: Array, places: Array, words: Array) -> Array:
-        code, bit = lax.div(places, np.int32(length)), lax.rem(places, np.int32(length))
-        return add_at(flips, code, 1 << bit.astype(codes.dtype))
-
-    # Rows of about a hundred bits, so that a round of `fold_hits` suits the paper's 1%.
-    shape = (math.ceil(codes.size * length / 100), 100)
-    none = jnp.zeros(math.prod(shape) // length + 1, codes.dtype)
-    return random.fold_hits(key, rate, shape, mark, none, words=0)[: codes.size].reshape(
-        codes.shape
-    )

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._order import search
-from jaxevo._running import running
-from jaxevo._xla import once, take
 from jaxevo.algorithms._breeding import brood, check_elites, couples, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import search_sorted
+from jaxevo.fast.running import capped_total
 from jaxevo.ops._common import Population
 from jaxevo.spaces import BitCoded, Bits, Box, Space
 from jaxevo.spaces.bits import read_fields, write_field
@@ -23,11 +24,6 @@ class State(NamedTuple):
     children: Array  # likewise, while they are evaluated
     couples: Array  # how many the last generation took
     selections: Array  # parents selected so far
-
-
-def _capped_sum(a: Array, b: Array) -> Array:
-    """A sum that stops beyond any population, where wide labels would overflow."""
-    return jnp.minimum(a + b, 2**29)
 
 
 class MCPC(Algorithm):
@@ -73,7 +69,7 @@ class MCPC(Algorithm):
         return Bits(genes.size + (self.label_bits if self.crossovers_per_couple is None else 0))
 
     def _labels(self, genes: Bits, x: Array) -> Array:
-        return read_fields(x, np.array([genes.size]), self.label_bits)[..., 0].astype(np.int32)
+        return read_fields(x, genes.size, self.label_bits)[..., 0].astype(np.int32)
 
     def init(self, key: Array, genes: Bits, batch: Batch) -> State:
         x = jnp.pad(batch.x, ((0, 0), (0, self._labelled(genes).words - genes.words)))
@@ -86,23 +82,26 @@ class MCPC(Algorithm):
         pairs, labelled = (self.population + 1) // 2, self._labelled(genes)
         # As many couples as single crossover needs; those that find no room are dropped unused.
         chosen = couples(self.selection, select_key, state.members.cost, pairs)
-        parents = once(take(state.members.x, chosen))
         if self.crossovers_per_couple is None:
-            a, b = self._labels(genes, parents)
+            a, b = take(compute_once(self._labels(genes, state.members.x)), chosen)
             drawn = 1 + random.integers(count_key, (pairs,), 2**self.label_bits - 1)
-            times = once(jnp.where((a == b) & (a > 0), a, drawn))
-            if self.variant == "E2":
-                parents = write_field(parents, genes.size, self.label_bits, times[None])
+            times = compute_once(jnp.where((a == b) & (a > 0), a, drawn))
         else:
             times = jnp.full(pairs, self.crossovers_per_couple, np.int32)
 
         # Couple c fills the pairs of slots up to ends[c].
-        ends = running(_capped_sum, times)
-        owner = search(ends, lax.iota(np.int32, pairs) + 1)
-        parents = once(jnp.stack([take(side, owner) for side in parents]))
+        ends = capped_total(times, pairs)
+        owner = search_sorted(ends, lax.iota(np.int32, pairs) + 1)
+        parents = [take(state.members.x, compute_once(take(side, owner))) for side in chosen]
+        if self.crossovers_per_couple is None and self.variant == "E2":
+            times = take(times, owner)
+            parents = [write_field(x, genes.size, self.label_bits, times) for x in parents]
+        parents = compute_once(parents)
         children = brood(self.crossover, cross_key, parents, labelled, self.crossover_rate)
-        children = once(children)[: self.population]
-        children = once(mutate(self.mutation, mutate_key, children, labelled, self.mutation_rate))
+        children = compute_once(children)[: self.population]
+        children = compute_once(
+            mutate(self.mutation, mutate_key, children, labelled, self.mutation_rate)
+        )
         used = owner[-1] + 1
         state = State(state.members, children, used, state.selections + 2 * used)
         return children[:, : genes.words], everyone(children), state

@@ -10,10 +10,12 @@ from jax import Array, lax
 
 from jaxevo import ops
 from jaxevo._settings import flag
-from jaxevo._xla import once, take, when
 from jaxevo.algorithms._adaptive_breeding import Breeding, Recipe
 from jaxevo.algorithms._breeding import everyone, offspring, usual_operators
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.fast.control import update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
 from jaxevo.ops._common import joined
 from jaxevo.ops.pareto import best_first
 from jaxevo.ops.simulated_binary import MAX_ETA
@@ -133,10 +135,10 @@ class NSGA2(Algorithm):
 
         # When the budget ends between the two steps, the children compete as they are.
         complete = state.breeding.revising | (batch.evals_left == 0)
-        return when(complete, survive, state._replace(breeding=breeding))
+        return update_if(complete, survive, state._replace(breeding=breeding))
 
     def _survive(self, state: State, children: Members, eta: Any) -> State:
-        everyone = once(joined((state.members, state.eta), (children, eta)))
+        everyone = compute_once(joined((state.members, state.eta), (children, eta)))
         members, eta = take(everyone, best_first(everyone[0].cost, self.population))
         return State(members, eta, state.breeding, state.generation + 1)
 

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevo import ops
-from jaxevo._order import argmin
-from jaxevo._running import running
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, take
 from jaxevo.algorithms._breeding import alone
 from jaxevo.algorithms.base import Algorithm, Batch, count
 from jaxevo.algorithms.portfolio import Portfolio
+from jaxevo.fast.control import branch, choose
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import index_of_min
+from jaxevo.fast.running import first_of
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Box, Reals, Space
 
@@ -89,7 +91,10 @@ class Polished(Algorithm):
         return self.algorithm.first_population(key, genes)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        best, left = take(Population(batch.x, batch.cost), argmin(batch.cost)), batch.evals_left
+        best, left = (
+            take(Population(batch.x, batch.cost), index_of_min(batch.cost)),
+            batch.evals_left,
+        )
         reserve = (
             jnp.minimum((left + len(batch.x)) // 10, 1000) if self.evals is None else self.evals
         )
@@ -103,18 +108,18 @@ class Polished(Algorithm):
             x, mask, inner = self.algorithm.ask(key, genes, state.inner)
             # A batch stops short of the reserve, however large it is.
             room = state.evals_left - state.reserve
-            return x, mask & (running(jnp.add, mask.astype(np.int32)) <= room), inner, state.climb
+            return x, first_of(mask, room), inner, state.climb
 
         def polish() -> tuple[Array, Array, Any, Any]:
             point, climb = self.local_search.ask(key, genes, state.climb)
             return *alone(point, len(jax.eval_shape(search)[1])), state.inner, climb
 
-        x, mask, inner, climb = lax.cond(state.polishing, polish, search)
+        x, mask, inner, climb = branch(state.polishing, polish, search)
         return x, mask, state._replace(inner=inner, climb=climb)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        told = take(Population(batch.x, batch.cost), argmin(batch.cost))
-        best = once(choose(told.cost < state.best.cost, told, state.best))
+        told = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
+        best = compute_once(choose(told.cost < state.best.cost, told, state.best))
         state = state._replace(best=best, evals_left=batch.evals_left)
         afresh = self.local_search.start(genes, best, best)
 
@@ -131,7 +136,7 @@ class Polished(Algorithm):
             climb = choose(over, afresh, climb)
             return state._replace(climb=climb, reserve=reserve, local_evals=spent)
 
-        state = lax.cond(state.polishing, polished, searched)
+        state = branch(state.polishing, polished, searched)
         return state._replace(polishing=state.evals_left <= state.reserve)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:

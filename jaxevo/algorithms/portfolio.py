@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxevo import random
-from jaxevo._order import argmin
-from jaxevo._xla import choose, once, take, when
 from jaxevo.algorithms._axes import EVALS_PER_AXIS, Sweep
-from jaxevo.algorithms._breeding import everyone
-from jaxevo.algorithms._cma import CMA, Rates, usual_population
 from jaxevo.algorithms.base import Algorithm, Batch, size
+from jaxevo.algorithms.cma import CMA, usual_population
+from jaxevo.fast.control import choose, update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import index_of_min
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
 
@@ -66,45 +67,48 @@ class Portfolio(Algorithm):
         return self.population or usual_population(genes.size)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        best = take(Population(batch.x, batch.cost), argmin(batch.cost))
+        best = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
         # With many variables a large population is rarely affordable, and its room slows each step.
         most = max(1, min(_MOST_BLOCKS, 2000 // genes.size))
         reach, one, zero = _wide_reach(genes), jnp.int32(1), jnp.int32(0)
-        cma = CMA.start(genes, (most, len(batch.x)), genes.size > _FULL_UP_TO, best.x, reach, one)
+        diagonal = genes.size > _FULL_UP_TO
+        cma = CMA.start(
+            genes, best.x, reach, block=len(batch.x), most_blocks=most, diagonal=diagonal
+        )
         left = jnp.int32(batch.evals_left)
         plan = Plan(jnp.int32(FIRST), left, left // 10, zero, one, zero, jnp.array(False))
         return State(best, cma, Sweep.start(genes, best.x), plan)
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         # CMA-ES samples in both cases: rarely for nothing, but a branch would copy its arrays.
-        x, cma = state.cma.ask(key, genes)
+        x, mask, cma = state.cma.ask(key, genes)
         along_axis = lambda _: state.sweep.ask(key, genes, state.best.x, len(x))  # noqa: E731
-        x = when(state.plan.stage == AXES, along_axis, x)
-        return x, everyone(x), state._replace(cma=cma)
+        x = update_if(state.plan.stage == AXES, along_axis, x)
+        return x, mask, state._replace(cma=cma)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         plan, on_axes = state.plan, state.plan.stage == AXES
-        told = take(Population(batch.x, batch.cost), argmin(batch.cost))
+        told = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
         improved = told.cost < state.best.cost
-        best = once(choose(improved, told, state.best))
-        cma = when(~on_axes, lambda cma: cma.tell(genes, batch.cost, best.cost), state.cma)
-        sweep = when(on_axes, lambda sweep: sweep.tell(genes, best.x, len(batch.x)), state.sweep)
+        best = compute_once(choose(improved, told, state.best))
+        cma = update_if(~on_axes, lambda cma: cma.tell(genes, batch.cost, best.cost), state.cma)
+        sweep = update_if(
+            on_axes, lambda sweep: sweep.tell(genes, best.x, len(batch.x)), state.sweep
+        )
 
-        leads = ~on_axes & (cma.watch.best <= best.cost)
-        settled = (plan.settled & ~improved) | (leads & cma.watch.converged)
-        over = jnp.where(on_axes, sweep.patience == 0, cma.watch.over)
-        late = (batch.evals_left < plan.reserve) & (cma.filled == 0) & ~settled
+        leads = ~on_axes & (cma.progress.best <= best.cost)
+        settled = (plan.settled & ~improved) | (leads & cma.progress.converged)
+        over = jnp.where(on_axes, sweep.patience == 0, cma.progress.over)
+        late = (batch.evals_left < plan.reserve) & cma.samples.is_empty & ~settled
         plan = plan._replace(settled=settled, reserve=jnp.where(late, 0, plan.reserve))
 
         def hurry(cma: CMA) -> CMA:
             """A leading run finishes with the smallest population, keeping what it has learnt."""
-            return cma._replace(
-                rates=Rates.of(genes, cma.samples.cost.shape, jnp.int32(1), cma.diagonal)
-            )
+            return cma.resized(genes, jnp.int32(1))
 
-        state = State(best, when(late & leads, hurry, cma), sweep, plan)
+        state = State(best, update_if(late & leads, hurry, cma), sweep, plan)
         move_on = lambda state: _next_stage(key, genes, state, batch.evals_left, late)  # noqa: E731
-        return when(over | (late & ~leads), move_on, state)
+        return update_if(over | (late & ~leads), move_on, state)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {"stage": state.plan.stage}
@@ -116,7 +120,7 @@ def _wide_reach(genes: Reals) -> Array:
 
 
 def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array) -> State:
-    plan, (most, population) = state.plan, state.cma.samples.cost.shape
+    plan, most, population = state.plan, state.cma.most_blocks, state.cma.samples.block
     spent = plan.began - left
     lead = (
         plan.lead
@@ -129,7 +133,7 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
     stage = jnp.where((lead <= 0) & (blocks > 1), LARGE, SMALL)
     stage = jnp.where((plan.stage == AXES) & (state.sweep.hops > 0), REFINE, stage)
     stage = jnp.where((plan.stage == FIRST) & (left // genes.size > EVALS_PER_AXIS), AXES, stage)
-    stage = once(jnp.where(late, FINISH, stage).astype(np.int32))
+    stage = compute_once(jnp.where(late, FINISH, stage).astype(np.int32))
 
     u = random.uniform(key, (3, genes.size), genes.dtype)
     span = genes.init_upper - genes.init_lower

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevo import ops, random
-from jaxevo._order import argmax, argmin
 from jaxevo._settings import part
-from jaxevo._xla import choose, once, take, when
 from jaxevo.algorithms._breeding import better_first, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, count, operator, rate, size
+from jaxevo.fast.control import branch, choose, skip_unless, update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.ranking import index_of_max, index_of_min
 from jaxevo.ops._common import Population, one_child
 from jaxevo.ops.survival import replace_if_better
 from jaxevo.spaces import Reals
@@ -30,7 +32,12 @@ class Members(NamedTuple):
 
     @classmethod
     def of(cls, population: Population) -> "Members":
-        return cls(population, argmin(population.cost), argmax(population.cost))
+        return cls(population, index_of_min(population.cost), index_of_max(population.cost))
+
+
+def _unless(withheld: Array, point: Population) -> Population:
+    """`point`, with a cost that replaces nobody if it is `withheld`."""
+    return point._replace(cost=jnp.where(withheld, jnp.inf, point.cost))
 
 
 class State(NamedTuple):
@@ -113,7 +120,7 @@ class RCMA(Algorithm):
         def climb() -> tuple[Array, Any]:
             return self.local_search.ask(key, genes, state.climb)
 
-        x, climbed = breed() if state.climb is None else lax.cond(state.climbing, climb, breed)
+        x, climbed = breed() if state.climb is None else branch(state.climbing, climb, breed)
         return x[None], everyone(x[None]), state._replace(climb=climbed)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
@@ -125,7 +132,9 @@ class RCMA(Algorithm):
             return Members.of(replace_if_better(members.all, members.worst, tried))
 
         if search is None:
-            return state._replace(members=when(beats_worst, insert, members), evals=state.evals + 1)
+            return state._replace(
+                members=skip_unless(beats_worst, insert, members), evals=state.evals + 1
+            )
 
         adaptive = jnp.where(beats_worst, 1.0, RARELY)
         chance = adaptive if self.local_search_rate is None else self.local_search_rate
@@ -138,18 +147,20 @@ class RCMA(Algorithm):
         def start(_: Any) -> Any:
             return search.start(genes, tried, take(members.all, members.best))
 
-        climb, over = when(state.climbing, go_on, (state.climb, jnp.array(False)))
-        climb = when(starts, start, climb)
+        climb, over = update_if(state.climbing, go_on, (state.climb, jnp.array(False)))
+        climb = update_if(starts, start, climb)
 
         def settle(members: Members) -> Members:
             # A lone child is a pair whose better point is the best member itself.
             lone = take(members.all, members.best), tried
-            better, other = once(choose(over, tuple(search.outcome(climb)), lone))
+            pair = choose(over, tuple(search.outcome(climb)), lone)
+            better, other = compute_once([_unless(~settles, point) for point in pair])
             population = replace_if_better(members.all, members.best, better)
             return Members.of(Population(*ops.replace_worst(*population, *other)))
 
+        settles = over | (~state.climbing & ~starts & beats_worst)
         return State(
-            members=when(over | (~state.climbing & ~starts & beats_worst), settle, members),
+            members=skip_unless(settles, settle, members),
             climb=climb,
             climbing=starts | (state.climbing & ~over),
             local_evals=state.local_evals + state.climbing.astype(np.int32),

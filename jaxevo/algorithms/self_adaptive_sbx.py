@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevo import ops
-from jaxevo._order import ranks
-from jaxevo._xla import choose
 from jaxevo.algorithms._adaptive_breeding import Breeding, Recipe
 from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
+from jaxevo.fast.indexing import replace_rows
+from jaxevo.fast.ranking import ranks
 from jaxevo.ops._common import Population
 from jaxevo.ops.simulated_binary import MAX_ETA
 from jaxevo.spaces import Reals
@@ -75,7 +75,11 @@ class SelfAdaptiveSBX(Algorithm):
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         breeding = state.breeding.tell(state.members, Population(batch.x, batch.cost), batch.mask)
         children = breeding.children, breeding.brood.eta
-        members, eta = choose(state.breeding.revising, children, (state.members, state.eta))
+        members, eta = replace_rows(
+            jnp.broadcast_to(state.breeding.revising, self.population),
+            children,
+            (state.members, state.eta),
+        )
         return State(members, eta, breeding)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo._order import compact, order
-from jaxevo._xla import choose, once, put_row, take
 from jaxevo.algorithms._breeding import everyone
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
+from jaxevo.fast.control import update_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import put_row, put_rows, replace_rows, take
+from jaxevo.fast.ranking import order
 from jaxevo.ops._common import Population, like
 from jaxevo.ops.selection import someone_else
 from jaxevo.spaces import Reals
@@ -60,12 +62,12 @@ class SHADE(Algorithm):
         )
 
     def _controls(self, words: Array, memory: Controls) -> Controls:
-        f, cr = once(take(memory, random.to_below(words[0], self.memory)))
+        f, cr = compute_once(take(memory, random.to_below(words[0], self.memory)))
         # The Cauchy distribution above 0, by its inverse: what drawing again until F > 0 gives.
         first = jnp.arctan(-10 * f)
         f = f + 0.1 * jnp.tan(first + random.to_unit(words[1], f.dtype) * (math.pi / 2 - first))
         cr = cr + 0.1 * random.to_normal(words[2], f.dtype)
-        return once(Controls(jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
+        return compute_once(Controls(jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         (x, cost), count, (draw_key, cross_key) = state.members, self.population, random.split(key)
@@ -77,9 +79,9 @@ class SHADE(Algorithm):
         b = random.to_below(words[6], count + state.archived - 2)
         b += (b >= jnp.minimum(own, a)).astype(np.int32)
         b += (b >= jnp.maximum(own, a)).astype(np.int32)
-        p, a, b, forced = once((p, a, b, random.to_below(words[7], genes.size)))
+        p, a, b, forced = compute_once((p, a, b, random.to_below(words[7], genes.size)))
 
-        pool = once(jnp.concatenate([x, state.archive]))
+        pool = compute_once(jnp.concatenate([x, state.archive]))
         mutant = x + used.f[:, None] * (take(x, p) - x + take(x, a) - take(pool, b))
         lower, upper = like(genes.lower, x), like(genes.upper, x)
         mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
@@ -89,29 +91,26 @@ class SHADE(Algorithm):
         return jnp.where(crossed, mutant, x), everyone(x), state._replace(used=used)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        members, better = state.members, once(batch.cost < state.members.cost)
-        beaten, count = compact(better)[0], jnp.sum(better, dtype=np.int32)
+        members, better = state.members, compute_once(batch.cost < state.members.cost)
+        # Beaten parents fill the archive, and then take random places in it.
+        free = state.archived + lax.iota(np.int32, self.population)
         evicted = random.integers(key, (self.population,), self.population)
-
-        def archive_one(i: Array, archive: Array) -> Array:
-            free = state.archived + i
-            place = jnp.where(free < self.population, free, take(evicted, i))
-            return put_row(archive, place, take(members.x, take(beaten, i)))
+        places = jnp.where(free < self.population, free, evicted)
 
         # Eighths: the gain cannot overflow, nor its reciprocal be flushed to zero.
         gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 8 - batch.cost / 8, 0)
         learnt = jnp.max(gain) > 0
-        weight, (f, cr) = once(gain / jnp.where(learnt, jnp.max(gain), 1)), state.used
+        weight, (f, cr) = compute_once(gain / jnp.where(learnt, jnp.max(gain), 1)), state.used
         means = Controls(
             jnp.sum(weight * f**2) / jnp.sum(weight * f), jnp.sum(weight * cr) / jnp.sum(weight)
         )
-        means = once(choose(learnt, means, take(state.memory, state.slot)))
+        remember = lambda memory: put_row(memory, state.slot, means)  # noqa: E731
         replaced = batch.mask & (batch.cost <= members.cost)
         return State(
-            members=choose(replaced, Population(batch.x, batch.cost), members),
-            archive=lax.fori_loop(jnp.int32(0), count, archive_one, state.archive),
-            archived=jnp.minimum(state.archived + count, self.population),
-            memory=put_row(state.memory, state.slot, means),
+            members=replace_rows(replaced, Population(batch.x, batch.cost), members),
+            archive=put_rows(state.archive, places, members.x, better),
+            archived=jnp.minimum(state.archived + jnp.sum(better, dtype=np.int32), self.population),
+            memory=update_if(learnt, remember, state.memory),
             slot=(state.slot + learnt.astype(np.int32)) % self.memory,
             used=state.used,
         )

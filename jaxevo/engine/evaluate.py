@@ -9,13 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 
-from jaxevo._order import compact
-from jaxevo._xla import once, take
 from jaxevo.engine.host import Host, traced_values
 from jaxevo.engine.shapes import shapes_of
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Answer, Values, check_shape, total_violation
+from jaxevo.fast.control import branch
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import compact, take
+from jaxevo.fast.layouts import SIDE_BY_SIDE, as_asked, by_layout, settled_layout
+from jaxevo.fast.programs import largest_array, operation_count
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -23,6 +27,7 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+_COSTLY = 2**17  # operations in one evaluation
 _USE_HOST = "If it is ordinary Python or NumPy code, pass je.host({name}) instead."
 
 
@@ -55,9 +60,15 @@ def _call(name: str, function: Any, x: Any, args: tuple[Any, ...]) -> Array:
     return value
 
 
-@jax.jit  # so that the user's code is traced once, however many programs hold it
 def _point_values(problem: Problem, genome: Array) -> Values:
-    x, dtype = problem.space.decode(genome), problem.space.dtype
+    x = problem.space.decode(genome)
+    with as_asked():
+        return _values_at(problem, x)
+
+
+@jax.jit  # so that the user's code is traced once, however many programs hold it
+def _values_at(problem: Problem, x: Any) -> Values:
+    dtype = problem.space.dtype
     fun = _call("fun", problem.objective, x, problem.args).astype(dtype)
     if problem.constraints is None:
         return Values(fun, None)
@@ -83,10 +94,10 @@ def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
 
     def in_turn() -> Values:
         blocks = genomes.reshape(rows // block, block, -1)
-        values = lax.map(lambda block: function(once(block)), blocks)
+        values = lax.map(lambda block: function(compute_once(block)), blocks)
         return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), values)
 
-    return lax.platform_dependent(cpu=in_turn, default=lambda: function(genomes))
+    return by_layout(in_turn=in_turn, side_by_side=lambda: function(genomes))
 
 
 def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array) -> Values:
@@ -95,7 +106,7 @@ def values_of(task: Task, run_args: tuple[Any, ...], genomes: Array, mask: Array
     if _is_host(task):
         return traced_values(task.algorithm, *problem, genomes, mask)
     values = _in_blocks(functools.partial(jax.vmap(_point_values, (None, 0)), problem), genomes)
-    return once(values._replace(fun=check_shape(task.algorithm, values.fun)))
+    return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
 
 def count_objectives(task: Task, run_args: tuple[Any, ...]) -> int:
@@ -103,6 +114,28 @@ def count_objectives(task: Task, run_args: tuple[Any, ...]) -> int:
     if _is_host(task):
         return 1
     return shapes_of(_first_values, _problem(task, ()), run_args).size
+
+
+def _traced_point(task: Task, run_args: tuple[Any, ...]) -> Jaxpr:
+    """One evaluation, with the point as the last input."""
+    problem = _problem(task, run_args)
+    genome = jax.eval_shape(lambda space: space.genes.sample(0, 1)[0], task.space)
+    return jax.make_jaxpr(_point_values)(problem, genome).jaxpr
+
+
+def operations(task: Task, run_args: tuple[Any, ...]) -> int:
+    """Roughly how many operations on single numbers one evaluation makes."""
+    return _COSTLY if _is_host(task) else operation_count(_traced_point(task, run_args))
+
+
+def evaluation_bytes(task: Task, run_args: tuple[Any, ...]) -> int:
+    """A guess at the scratch of one evaluation: its largest array, twice."""
+    return 0 if _is_host(task) else 2 * largest_array(_traced_point(task, run_args))
+
+
+def is_costly(task: Task, run_args: tuple[Any, ...]) -> bool:
+    """Whether a step's evaluations are likely to take far longer than a host wait."""
+    return operations(task, run_args) >= _COSTLY
 
 
 def _first_values(problem: Problem, run_args: tuple[Any, ...]) -> Array:
@@ -130,7 +163,7 @@ def evaluate(
         values, computed = _wanted_values(task, run_args, genomes, mask)
         return Answer(values, computed, jnp.zeros_like(genomes[0]))
 
-    return lax.cond(task.algorithm.wants_gradient(state), with_gradient, without)
+    return branch(task.algorithm.wants_gradient(state), with_gradient, without)
 
 
 def _wanted_values(
@@ -138,7 +171,11 @@ def _wanted_values(
 ) -> tuple[Values, Array]:
     """The values of at least the rows in `mask`, and how many rows were computed."""
     slots = len(genomes)
-    if not task.algorithm.sparse:
+    # Side by side, the loop below makes the host wait, which only a costly objective repays.
+    skips = task.algorithm.sparse and (
+        settled_layout() != SIDE_BY_SIDE or is_costly(task, run_args)
+    )
+    if not skips:
         return values_of(task, run_args, genomes, mask), jnp.int32(slots)
 
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
@@ -149,7 +186,7 @@ def _wanted_values(
     wanted = jnp.sum(mask, dtype=np.int32)
 
     def block_values(start: Array) -> Values:
-        chosen = once(take(genomes, lax.dynamic_slice_in_dim(rows, start, block)))
+        chosen = compute_once(take(genomes, lax.dynamic_slice_in_dim(rows, start, block)))
         return values_of(task, run_args, chosen, start + lax.iota(np.int32, block) < wanted)
 
     def next_block(carry: tuple[Values, Array]) -> tuple[Values, Array]:
@@ -162,4 +199,4 @@ def _wanted_values(
         jax.eval_shape(block_values, wanted),
     )
     packed, computed = lax.while_loop(lambda c: c[1] < wanted, next_block, (empty, jnp.int32(0)))
-    return once(take(packed, place)), computed
+    return compute_once(take(packed, place)), computed

@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import _checks
-from jaxevo._xla import choose, closed
 from jaxevo.engine.host import Host
 from jaxevo.engine.result import Result, Status
 from jaxevo.engine.task import MAX_EVALS, Task
+from jaxevo.fast.control import choose
+from jaxevo.fast.layouts import IN_TURN, settled_layout
+from jaxevo.fast.programs import closed
 from jaxevo.spaces import Bits, Box
 
 NEWTON_EVALS = 5  # the point that the search found, and four steps from it
@@ -207,6 +209,6 @@ def _optimum(task: Task, found: Result, run_args: tuple[Any, ...]) -> Result:
 @jax.jit
 def differentiable(task: Task, found: Result, run_args: tuple[Any, ...]) -> Result:
     """Every run's result as a differentiable function of the task's data."""
-    if jax.default_backend() == "cpu":
+    if settled_layout() == IN_TURN:
         return lax.map(lambda run: _optimum(task, *run), (found, run_args))
     return jax.vmap(_optimum, (None, 0, 0))(task, found, run_args)

@@ -72,6 +72,12 @@ class Ledger:
         for at in range(0, len(fresh), size):
             yield Tile(fresh[at : at + size], None)
 
+    def revise_states(self, revise: Callable[[dict[str, np.ndarray]], Any]) -> None:
+        """Put `revise` of the paused runs' states, by path, in their place."""
+        if paused := sorted(self._states):
+            state = revise(self._state_of(np.array(paused)))
+            self._states = {row: (state, place) for place, row in enumerate(paused)}
+
     def _state_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         held = [self._states[row] for row in rows.tolist()]
         arrays = {key: by_path(state) for key, state in {id(s): s for s, _ in held}.items()}

@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxevo._xla import kernel
 from jaxevo.engine import run as life
 from jaxevo.engine.evaluate import evaluate, values_of
 from jaxevo.engine.result import Result
 from jaxevo.engine.task import Task
+from jaxevo.fast.kernel import kernel
 
 RunArgs = tuple[Any, ...]
 Wrap = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -47,9 +47,9 @@ def advance(
         return life.is_running(task, run) & (run.evals < until)
 
     def step(run: life.Run) -> life.Run:
-        genomes, mask, run = wrap(life.propose)(search, genes, run)
-        answer = evaluate(task, run_args, genomes, mask, run.state)
-        return wrap(life.absorb)(search, genes, run, genomes, mask, answer)
+        proposal, run = wrap(life.propose)(search, genes, run)
+        answer = evaluate(task, run_args, proposal.genomes, proposal.mask, run.state)
+        return wrap(life.absorb)(search, genes, run, proposal, answer)
 
     def to_next_mark(carry: tuple[life.Record, Array]) -> tuple[life.Record, Array]:
         record, _ = carry

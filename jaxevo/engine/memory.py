@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,6 +31,24 @@ def available() -> float:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(file).read_text()))
     return min(limits)
+
+
+def of_device(device: jax.Device) -> float:
+    """The bytes that JAX may use on `device`. A CPU has the machine's."""
+    return (device.memory_stats() or {}).get("bytes_limit") or available()
+
+
+def scratch_of(program: jax.stages.Compiled) -> int:
+    """The bytes that a program needs on a device while it runs, beyond its inputs and outputs."""
+    return getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+
+
+def whole_need_of(program: jax.stages.Compiled) -> int:
+    """`scratch_of`, with the inputs and outputs."""
+    found = program.memory_analysis()
+    return sum(
+        getattr(found, f"{part}_size_in_bytes", 0) for part in ("temp", "argument", "output")
+    )
 
 
 def _state_and_result(task: Task, number: Any) -> Any:
@@ -60,3 +79,12 @@ def require(working: float, results: float = 0) -> None:
         f"This needs about {(working + results) / 1e9:,.1f} GB of memory, most of it for {what}, "
         f"and the machine has {limit / 1e9:,.1f} GB; {fix}."
     )
+
+
+def require_on_device(needed: float, limit: float) -> None:
+    """Raise unless a tile of one run fits."""
+    if needed > limit:
+        raise ValueError(
+            f"One run needs about {needed / 1e9:,.1f} GB of memory, and the device has "
+            f"{limit / 1e9:,.1f} GB; lower the population, or the size of the problem."
+        )

@@ -8,13 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo._order import argmin
-from jaxevo._running import running
-from jaxevo._xla import choose, once, put_row, replace_if, take
 from jaxevo.algorithms import Batch
 from jaxevo.engine.result import History, Result, Status
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Answer, Values, cost_of
+from jaxevo.fast.control import choose, replace_if
+from jaxevo.fast.fusion import compute_once, opaque
+from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.ranking import index_of_min, search_sorted
+from jaxevo.fast.running import first_of
+from jaxevo.spaces import Bits
 
 PATIENCE = 10_000  # steps in a row that ask for nothing before a run counts as stalled
 
@@ -46,9 +50,25 @@ class Record(NamedTuple):
     written: Array  # history points so far
 
 
+class Proposal(NamedTuple):
+    """What a step asks for."""
+
+    genomes: Array
+    mask: Array  # the rows to evaluate
+    wanted: Array  # how many those are
+
+
 def _keys(run_key: Any, step: Any) -> Array:
     """The keys to propose and to absorb with. Step 0 is the first population."""
     return random.fold_in(run_key, 2 * jnp.uint32(step) + lax.iota(np.uint32, 2))
+
+
+def _to_evaluate(genes: Any, genomes: Array) -> Array:
+    """Reals move inside the space. Any bit string is inside: `_batch` clears its spare bits."""
+    if isinstance(genes, Bits):
+        return compute_once(genomes)
+    # Floats that XLA computed twice could round in two ways, and a value then not be its point's.
+    return opaque(genes.repair(genomes))
 
 
 @jax.jit
@@ -58,20 +78,22 @@ def first_genomes(task: Task, number: Array) -> Array:
     genomes = task.algorithm.first_population(_keys(random.fold_in(task.key, number), 0)[0], genes)
     if task.x0 is not None:
         genomes = jnp.concatenate([task.x0, genomes[len(task.x0) :]])
-    return once(genes.repair(genomes))
+    return _to_evaluate(genes, genomes)
 
 
 def _best_row(genomes: Array, cost: Array, values: Values) -> Best:
-    return take(Best(genomes, cost, values), argmin(cost))
+    return take(Best(genomes, cost, values), index_of_min(cost))
 
 
 def _batch(
     task: Task, genomes: Array, mask: Array, values: Values, evals: Any
 ) -> tuple[Batch, Best]:
     """The batch that brought the count to `evals`, and its best point in each objective."""
-    cost = once(cost_of(values, mask, task.maximize))
+    cost = compute_once(cost_of(values, mask, task.maximize))
     best_row = jax.vmap(_best_row, (None, 1, Values(1, None))) if cost.ndim == 2 else _best_row
-    batch = Batch(genomes, cost, mask, task.max_evals - evals, values)
+    genes = task.space.genes
+    x = genes.repair(genomes) if isinstance(genes, Bits) else genomes
+    batch = Batch(x, cost, mask, task.max_evals - evals, values)
     return batch, best_row(genomes, cost, values)
 
 
@@ -84,13 +106,13 @@ def begin(task: Task, number: Array, genomes: Array, values: Values) -> Record:
     run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
     empty = jax.tree.map(
         lambda leaf: jnp.zeros((len(task.marks), *leaf.shape), leaf.dtype),
-        jax.eval_shape(_snapshot, task, run),
+        jax.eval_shape(snapshot, task, run),
     )
     return Record(number, run, empty, zero)
 
 
 def _on_target(task: Task, run: Run) -> Array:
-    return jnp.all(run.best.cost <= task.target)
+    return jnp.array(False) if task.algorithm.several_objectives else run.best.cost <= task.target
 
 
 def is_running(task: Task, run: Run) -> Array:
@@ -98,21 +120,19 @@ def is_running(task: Task, run: Run) -> Array:
 
 
 @jax.jit
-def propose(task: Task, genes: Any, run: Run) -> tuple[Array, Array, Run]:
-    """The next genomes, all inside the space, and the mask of those to evaluate."""
+def propose(task: Task, genes: Any, run: Run) -> tuple[Proposal, Run]:
+    """The next genomes, all inside the space, with as many wanted as the run can afford."""
     genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
-    left = task.max_evals - run.evals
-    if len(mask) > 1:  # a running run can always afford one
-        trimmed = lambda: mask & (running(jnp.add, mask.astype(np.int32)) <= left)  # noqa: E731
-        mask = lax.cond(left < len(mask), trimmed, lambda: mask)
-    return once(genes.repair(genomes)), mask, run._replace(state=state)
+    left = jnp.where(is_running(task, run), task.max_evals - run.evals, 0)
+    wanted = jnp.minimum(jnp.sum(mask, dtype=np.int32), left)
+    proposal = Proposal(_to_evaluate(genes, genomes), first_of(mask, left), wanted)
+    return proposal, run._replace(state=state)
 
 
 @jax.jit
-def absorb(task: Task, genes: Any, run: Run, genomes: Array, mask: Array, answer: Answer) -> Run:
+def absorb(task: Task, genes: Any, run: Run, proposal: Proposal, answer: Answer) -> Run:
     """The run after a proposal was answered."""
-    values, computed, gradient = answer
-    used = jnp.sum(mask, dtype=np.int32)
+    (genomes, mask, used), (values, computed, gradient) = proposal, answer
     batch, best = _batch(task, genomes, mask, values, run.evals + used)
     state = task.algorithm.tell(
         _keys(run.key, run.step)[1], genes, run.state, batch._replace(gradient=gradient)
@@ -130,7 +150,7 @@ def absorb(task: Task, genes: Any, run: Run, genomes: Array, mask: Array, answer
     )
 
 
-def _snapshot(task: Task, run: Run) -> History:
+def snapshot(task: Task, run: Run) -> History:
     diagnostics = jax.tree.map(jnp.asarray, task.algorithm.diagnostics(task.space.genes, run.state))
     return History(run.evals, run.best.values.fun, diagnostics)
 
@@ -140,23 +160,39 @@ def next_mark(task: Task, written: Array) -> Array:
     return take(jnp.append(task.marks, np.int32(2**31 - 1)), written)
 
 
+def _reached(task: Task, run: Run) -> Array:
+    """The count up to which history points are due: for a run that has ended, all the rest."""
+    return jnp.where(is_running(task, run), run.evals, task.max_evals)
+
+
 @jax.jit
 def write_history(task: Task, record: Record) -> Record:
-    """Write the points that are due; for a run that has ended, all the rest."""
+    """Write the points that are due."""
     if len(task.marks) == 0:
         return record
-    run = record.run
-    snapshot = _snapshot(task, run)
-    reached = jnp.where(is_running(task, run), run.evals, task.max_evals)
+    now, reached = snapshot(task, record.run), _reached(task, record.run)
 
-    def write(carry: tuple[History, Array]) -> tuple[History, Array]:
-        history, at = carry
-        return put_row(history, at, snapshot), at + 1
+    def one_by_one() -> Record:
+        history, written = lax.while_loop(
+            lambda carry: next_mark(task, carry[1]) <= reached,
+            lambda carry: (put_row(carry[0], carry[1], now), carry[1] + 1),
+            (record.history, record.written),
+        )
+        return record._replace(history=history, written=written)
 
-    history, written = lax.while_loop(
-        lambda carry: next_mark(task, carry[1]) <= reached, write, (record.history, record.written)
-    )
-    return record._replace(history=history, written=written)
+    def at_once() -> Record:
+        return write_trail(task, record, jax.tree.map(lambda leaf: leaf[None], now), jnp.int32(0))
+
+    return by_layout(in_turn=one_by_one, side_by_side=at_once)
+
+
+def write_trail(task: Task, record: Record, trail: History, last: Array) -> Record:
+    """Write the points that fell due in some steps, from the snapshots after steps 0 to `last`."""
+    due = task.marks <= _reached(task, record.run)
+    steps = jnp.minimum(search_sorted(trail.evals, task.marks), last)
+    new = due & (lax.iota(np.int32, len(due)) >= record.written)
+    history = choose(new, take(trail, steps), record.history)
+    return record._replace(history=history, written=jnp.sum(due, dtype=np.int32))
 
 
 def report(task: Task, record: Record) -> Result:

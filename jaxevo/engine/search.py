@@ -14,13 +14,15 @@ from jaxevo.engine.checkpoint import first_difference
 from jaxevo.engine.evaluate import count_objectives
 from jaxevo.engine.fingerprint import fingerprint, sample_values
 from jaxevo.engine.host import Host, HostProblem, refuse_gradients
-from jaxevo.engine.layouts import choose_layout
+from jaxevo.engine.job import Job
 from jaxevo.engine.ledger import Ledger
 from jaxevo.engine.result import Result
 from jaxevo.engine.stepper import solve_on_host
 from jaxevo.engine.task import Task, as_tuple, check_traceable, make_task, rows_for, run_numbers
-from jaxevo.engine.tiles import solve_in_tiles
+from jaxevo.engine.tiles import solve_in_turn, workers
 from jaxevo.engine.values import check_shape
+from jaxevo.engine.wide_tiles import solve_side_by_side
+from jaxevo.fast.layouts import IN_TURN, settled_as, settled_layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +100,8 @@ class Search:
     def footprint(self) -> tuple[int, int]:
         """The bytes for the work and for the results."""
         working, kept = memory.footprint(self.task)
-        return working * min(self.size, choose_layout().workers), kept * self.size
+        in_hand = min(self.size, workers()) if settled_layout() == IN_TURN else 1
+        return working * in_hand, kept * self.size
 
     def ledger(self) -> Ledger:
         return Ledger(self.size, int(self.task.max_evals))
@@ -134,10 +137,12 @@ class Search:
     def _solve_rows(self, ledger: Ledger, rows: np.ndarray) -> None:
         if not ledger.unfinished(rows):
             return
-        if self.host is None:
-            solve_in_tiles(self.task, self.variants, self.runs, self.run_args, ledger, rows)
-        else:
-            solve_on_host(self.task, self.if_several, self.runs, self.host, ledger, rows)
+        with settled_as(name := settled_layout()):
+            if self.host is None:
+                job = Job(self.task, self.variants, self.runs, self.run_args, ledger, rows)
+                (solve_in_turn if name == IN_TURN else solve_side_by_side)(job)
+            else:
+                solve_on_host(self.task, self.if_several, self.runs, self.host, ledger, rows)
 
 
 def merged(searches: Sequence[Search]) -> list[tuple[Search, list[int]]]:

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevo.fast.layouts import settled_as, settled_layout
+
 
 def signature(tree: Any) -> tuple[Any, ...]:
     """All about `tree`, and JAX's settings, that a trace can depend on. It is hashable."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(_kind, leaves)), repr(jax.config.values)
+    return structure, tuple(map(_kind, leaves)), (repr(jax.config.values), settled_layout())
 
 
 def _kind(leaf: Any) -> tuple[Any, ...]:
@@ -32,7 +34,8 @@ def stand_in(signature: tuple[Any, ...]) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _shapes_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    return jax.eval_shape(function, *stand_in(signature))
+    with settled_as(settled_layout()):
+        return jax.eval_shape(function, *stand_in(signature))
 
 
 def shapes_of(function: Callable[..., Any], *args: Any) -> Any:

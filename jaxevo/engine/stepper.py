@@ -1,5 +1,6 @@
 """Runs that are stepped from Python, for values that come from outside JAX."""
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._xla import choose, kernel
 from jaxevo.engine import memory
 from jaxevo.engine import run as life
 from jaxevo.engine.host import HostProblem, refuse_gradients, spread_out
+from jaxevo.engine.job import stacked_shapes
 from jaxevo.engine.ledger import Ledger
 from jaxevo.engine.result import Result, rows_of
-from jaxevo.engine.structure import from_paths
+from jaxevo.engine.structure import by_path, fitted, from_paths
 from jaxevo.engine.task import Task
 from jaxevo.engine.values import Answer, Values, check_shape
+from jaxevo.fast.control import branch, choose
+from jaxevo.fast.kernel import kernel
+from jaxevo.fast.layouts import by_layout, settled_as, settled_layout
 
 _TILE = 128  # the most runs whose points an executor gets together
 _NOTE_SECONDS = 0.1  # between reports to the ledger
@@ -36,13 +40,32 @@ def _waiting(task: Task, record: Any, genomes: Array, mask: Array) -> Waiting:
     return Waiting(record, genomes, mask, jax.vmap(task.space.decode)(genomes))
 
 
+def _for_each_run(function: Callable[[Any], Any], runs: Any) -> Any:
+    return by_layout(
+        in_turn=kernel(lambda: lax.map(function, runs)),
+        side_by_side=lambda: jax.vmap(function)(runs),
+    )
+
+
+def _proposal(task: Task, record: life.Record) -> Waiting:
+    running = life.is_running(task, record.run)
+    (genomes, mask, _), run = life.propose(task, task.space.genes, record.run)
+    run = choose(running, run, record.run)
+    return _waiting(task, record._replace(run=run), genomes, mask)
+
+
+@jax.jit
+def _propose_again(task: Task, records: life.Record) -> Waiting:
+    return _for_each_run(functools.partial(_proposal, task), records)
+
+
 @jax.jit
 def _first(task: Task, numbers: Array) -> Waiting:
     def one(number: Array) -> Waiting:
         genomes = life.first_genomes(task, number)
         return _waiting(task, None, genomes, jnp.ones(len(genomes), bool))
 
-    return kernel(lambda: lax.map(one, numbers))()
+    return _for_each_run(one, numbers)
 
 
 @jax.jit
@@ -55,22 +78,49 @@ def _next(task: Task, numbers: Array, waiting: Waiting, values: Values) -> Waiti
         if record is None:
             record = life.begin(task, number, genomes, values)
         else:
-            answer = genomes, mask, Answer(values, jnp.sum(mask, dtype=np.int32))
-            absorb = lambda run: life.absorb(task, genes, run, *answer)  # noqa: E731
-            run = lax.cond(life.is_running(task, record.run), absorb, lambda run: run, record.run)
-            record = record._replace(run=run)
-        record = life.write_history(task, record)
-        running = life.is_running(task, record.run)
-        genomes, mask, run = life.propose(task, genes, record.run)
-        run = choose(running, run, record.run)
-        return _waiting(task, record._replace(run=run), genomes, mask & running)
+            wanted = jnp.sum(mask, dtype=np.int32)
+            answer = life.Proposal(genomes, mask, wanted), Answer(values, wanted)
+            last = record.run
+            told = lambda: life.absorb(task, genes, last, *answer)  # noqa: E731
+            record = record._replace(run=branch(life.is_running(task, last), told, lambda: last))
+        return _proposal(task, life.write_history(task, record))
 
-    return kernel(lambda: lax.map(one, (numbers, waiting, values)))()
+    return _for_each_run(one, (numbers, waiting, values))
 
 
 @jax.jit
 def _report(task: Task, records: life.Record) -> Result:
-    return kernel(lambda: lax.map(lambda record: life.report(task, record), records))()
+    return _for_each_run(functools.partial(life.report, task), records)
+
+
+def _best_values(state: dict[str, np.ndarray]) -> Values:
+    """Values with the shapes of one point's, for each of the runs in a saved `state`."""
+    best = "record/run/best/values/"
+    fun, violation = state[best + "fun"], state.get(best + "violation")
+    # With several objectives there is a best point in each, and `fun` holds just that value.
+    return Values(fun, violation if violation is None or fun.ndim == 1 else violation[:, 0])
+
+
+def _waiting_shapes(task: Task, state: dict[str, np.ndarray]) -> Waiting:
+    """The shapes of one run that waits, whose values are like those in a saved `state`."""
+
+    def after_first_population(task: Task, point: Values) -> Waiting:
+        genomes = life.first_genomes(task, np.int32(0))
+        values = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (len(genomes), *leaf.shape)), point
+        )
+        return _proposal(task, life.begin(task, np.int32(0), genomes, values))
+
+    return jax.eval_shape(after_first_population, task, rows_of(_best_values(state), 0))
+
+
+def _in_this_layout(task: Task, state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A saved `state`. If its working memory was the other layout's, the runs propose again."""
+    here = fitted(state, _waiting_shapes, task, state)
+    if here is state:
+        return state
+    waiting = from_paths(here, stacked_shapes(_waiting_shapes(task, state), 1))
+    return by_path(_propose_again(task, waiting.record))
 
 
 class Stepper:
@@ -78,22 +128,24 @@ class Stepper:
 
     def __init__(self, task: Task, runs: Sequence[int], state: Any = None) -> None:
         refuse_gradients(task.algorithm)
+        self._layout = settled_layout()  # for good: a state has the form of one layout
         self._task, self._numbers = jax.device_put((task, np.asarray(runs, np.int32)))
-        self.waiting = _first(self._task, self._numbers)
         self._form: Any = None
-        self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
-        if state is not None:
+        if state is None:
+            self.waiting = self._call(_first, self._numbers)
+            self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
+        else:
             self._resume(state)
 
+    def _call(self, program: Callable[..., Any], *args: Any) -> Any:
+        with settled_as(self._layout):
+            return program(self._task, *args)
+
     def _resume(self, state: dict[str, np.ndarray]) -> None:
-        best = "record/run/best/values/"
-        fun = np.zeros(
-            self.waiting.mask.shape + state[best + "fun"].shape[1:], self._task.space.dtype
-        )
-        violation = np.zeros(fun.shape[:2], fun.dtype) if best + "violation" in state else None
-        values = Values(fun, violation)
-        like = jax.eval_shape(_next, self._task, self._numbers, self.waiting, values)
-        self._wait_at(from_paths(state, like), jax.tree.map(lambda leaf: leaf.shape[2:], values))
+        with settled_as(self._layout):
+            like = stacked_shapes(_waiting_shapes(self._task, state), 1)
+            waiting = from_paths(_in_this_layout(self._task, state), like)
+        self._wait_at(waiting, jax.tree.map(lambda leaf: leaf.shape[1:], _best_values(state)))
 
     @property
     def started(self) -> bool:
@@ -109,7 +161,7 @@ class Stepper:
         form = jax.tree.map(lambda leaf: leaf.shape[1:], values)
         if self._form not in (None, form):
             raise ValueError("Give as many objectives as before, and constraints always or never.")
-        waiting = _next(self._task, self._numbers, self.waiting, spread_out(values, self.mask))
+        waiting = self._call(_next, self._numbers, self.waiting, spread_out(values, self.mask))
         self._wait_at(waiting, form)
 
     def _wait_at(self, waiting: Waiting, form: Any) -> None:
@@ -119,14 +171,14 @@ class Stepper:
             nothing = (
                 None if shape is None else np.zeros(mask.shape + shape, dtype) for shape in form
             )
-            waiting = _next(self._task, self._numbers, waiting, Values(*nothing))
+            waiting = self._call(_next, self._numbers, waiting, Values(*nothing))
         self.waiting, self.mask, self._form = waiting, mask, form
 
     def _any_running(self, waiting: Waiting) -> bool:
         return bool(np.any(jax.jit(life.is_running)(self._task, waiting.record.run)))
 
     def result(self) -> Result:
-        return jax.device_get(_report(self._task, self.waiting.record))
+        return jax.device_get(self._call(_report, self.waiting.record))
 
 
 def _settle_default(
@@ -156,6 +208,8 @@ def solve_on_host(
     elif if_several is not None and ledger.result.objectives > 1:
         task = if_several()
     size = max(1, min(_TILE, 2**30 // memory.footprint(task)[0]))
+    # A ledger holds states of one layout, so all paused runs move to this one before any work.
+    ledger.revise_states(functools.partial(_in_this_layout, task))
     for tile in list(ledger.tiles(rows, size)):
         stepper, noted = Stepper(task, [runs[row] for row in tile.rows], tile.state), 0.0
         try:

@@ -1,11 +1,16 @@
 """Pytrees in a form that a file can hold without pickle."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
+
+# A state's field names are its paths in a file. These have other names there.
+_SAVED_AS = {"/cma/samples/filled": "/cma/filled", "/cma/progress/": "/cma/watch/"}
 
 
 def outline(tree: Any, numbers: Iterator[int] | None = None) -> Any:
@@ -49,11 +54,40 @@ def as_numpy(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
+def _name_in_file(path: Any) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator="/")
+    for today, saved in _SAVED_AS.items():
+        name = name.replace(today, saved)
+    return name
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    return {_name_in_file(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 def by_path(tree: Any) -> dict[str, np.ndarray]:
     """The leaves of `tree`, under names such as "run/state/cost"."""
+    return {name: as_numpy(leaf) for name, leaf in _named(tree).items()}
+
+
+def fitted(
+    arrays: dict[str, np.ndarray], form: Callable[..., Any], *args: Any
+) -> dict[str, np.ndarray]:
+    """Some runs' states, fitted to the current layout if the other one saved them.
+
+    `form(*args)` gives the shapes of one run's. A part that only one layout has is working
+    memory, which starts again from zeros.
+    """
+    own = _named(form(*args))
+    if own.keys() == arrays.keys():
+        return arrays
+    with settled_as(IN_TURN if settled_layout() == SIDE_BY_SIDE else SIDE_BY_SIDE):
+        if _named(form(*args)).keys() != arrays.keys():
+            return arrays  # `from_paths` will name what does not fit
+    runs = len(next(iter(arrays.values())))
     return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): as_numpy(leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        name: arrays[name] if name in arrays else np.zeros((runs, *leaf.shape), leaf.dtype)
+        for name, leaf in own.items()
     }
 
 
@@ -61,7 +95,7 @@ def from_paths(arrays: dict[str, np.ndarray], like: Any) -> Any:
     """The inverse of `by_path`. `like` may differ in the length of the first axis."""
 
     def leaf(path: Any, model: Any) -> Any:
-        name = jax.tree_util.keystr(path, simple=True, separator="/")
+        name = _name_in_file(path)
         found: Any = arrays.get(name)
         if found is not None and is_key(model):
             found = jax.random.wrap_key_data(found, impl="threefry2x32")

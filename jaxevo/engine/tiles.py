@@ -1,64 +1,80 @@
-"""Many runs of a JAX objective: cut into tiles, advanced in slices of time, on every core."""
+"""Many runs in turn: a thread for each core, each taking a tile's runs one after another.
+
+A run then stays in the cache, takes only the branches it needs, stops exactly when it is done,
+and is the same machine code whatever the number of runs.
+"""
 
 import dataclasses
 import functools
 import math
+import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxevo.engine import job as jobs
 from jaxevo.engine import loop, memory, shapes
-from jaxevo.engine.layouts import InTurn, Layout, choose_layout
-from jaxevo.engine.ledger import Ledger, Tile
+from jaxevo.engine.job import Job, PerRun
+from jaxevo.engine.ledger import Tile
 from jaxevo.engine.result import Status, rows_of
-from jaxevo.engine.structure import from_paths, is_key
+from jaxevo.engine.structure import from_paths
 from jaxevo.engine.task import Task
-
-_SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this long
-
-
-class Own(NamedTuple):
-    """What each run has of its own. The algorithm is here so that one program serves a sweep."""
-
-    algorithm: Any
-    number: Any
-    run_args: loop.RunArgs
-
-    def task(self, shared: Task) -> Task:
-        return dataclasses.replace(shared, algorithm=self.algorithm)
+from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.layouts import default_devices
 
 
-def _start_one(wrap: loop.Wrap, task: Task, own: Own) -> Any:
-    return loop.start(wrap, own.task(task), own.number, own.run_args)
+def workers() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(layout: Layout, task: Task, own: Own, count: Any) -> Any:
-    return layout.map(_start_one, task, own, count)
+def _one_after_another(function: Callable[..., Any], shared: Any, tile: Any, count: Array) -> Any:
+    """`function(wrap, shared, item)` for the first `count` items of `tile`, then zeros."""
+
+    def program(wrap: loop.Wrap, shared: Any, tile: Any, count: Array) -> Any:
+        one, slots = jax.jit(functools.partial(function, wrap)), len(jax.tree.leaves(tile)[0])
+
+        def result(slot: Array) -> Any:
+            return one(shared, take(tile, slot))
+
+        def fill(slot: Array, out: Any) -> Any:
+            return put_row(out, slot, result(slot))
+
+        room = jobs.stacked_shapes(jax.eval_shape(result, count), slots)
+        return lax.fori_loop(jnp.int32(0), count, fill, jax.tree.map(jnp.zeros_like, room))
+
+    return loop.in_kernels(program)(shared, tile, count)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(layout: Layout, task: Task, own: Own, count: Any, records: Any, pause: Any) -> Any:
+@jax.jit
+def _start(task: Task, tile: PerRun, count: Array) -> Any:
+    def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Any:
+        return loop.start(wrap, own.task(task), own.number, own.run_args)
+
+    return _one_after_another(one, task, tile, count)
+
+
+@jax.jit
+def _advance(task: Task, tile: PerRun, count: Array, records: Any, pause: Array) -> Any:
     def one(wrap: loop.Wrap, shared: Any, run: Any) -> Any:
         (task, pause), (own, record) = shared, run
         return loop.advance(wrap, own.task(task), record, own.run_args, pause)
 
-    return layout.map(one, (task, pause), (own._replace(number=None), records), count)
-
-
-def _to_host(leaf: Any) -> Any:
-    """A NumPy array, which slices without compiling. Typed keys have no such form."""
-    return leaf if is_key(leaf) else np.asarray(leaf)
+    return _one_after_another(one, (task, pause), (tile._replace(number=None), records), count)
 
 
 @dataclasses.dataclass
 class _Programs:
-    """What serves every tile of one form."""
+    """What serves every tile of one form, whatever the number of runs."""
 
     start: Any
     advance: Any
@@ -68,107 +84,80 @@ class _Programs:
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(layout: Layout, runs: int, form: tuple[Any, ...]) -> _Programs:
+def _programs(device: jax.Device, form: tuple[Any, ...]) -> _Programs:
     task, one = shapes.stand_in(form)
-    record = jax.eval_shape(functools.partial(_start_one, loop.as_is), task, one)
-    slots = layout.slots(runs, shapes.size_in_bytes((record, one)))
-    own = jax.tree.map(lambda x: jax.ShapeDtypeStruct((slots, *x.shape), x.dtype), one)
-    count = layout.share(np.int32(0))
-    start = _start.trace(layout, task, own, count)
-    advance = _advance.trace(layout, task, own, count, start.out_info, count)
-    lowered = start.lower(), advance.lower()
-    with ThreadPoolExecutor(2) as pool:
-        start, advance = pool.map(lambda program: program.compile(), lowered)
+    slots = max(1, min(16, 2**22 // shapes.size_in_bytes((jobs.record_shapes(task, one), one))))
+    tile, count = jobs.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
+    traced = _start.trace(task, tile, count)
+    start, advance = jobs.compiled(
+        traced, _advance.trace(task, tile, count, traced.out_info, count)
+    )
     # Only now is it known what the objective itself needs.
-    needs = (getattr(each.memory_analysis(), "temp_size_in_bytes", 0) for each in (start, advance))
-    return _Programs(start, advance, slots, max(needs))
+    return _Programs(start, advance, slots, max(map(memory.scratch_of, (start, advance))))
 
 
-def _shared(layout: Layout, leaf: Any) -> Any:
-    """Large data goes to the devices once. Small arrays cost less as plain arguments."""
+def _on_device(device: jax.Device, leaf: Any) -> Any:
+    """Large data goes to the device once. Small arrays cost less as plain arguments."""
     is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes < 2**14
-    return leaf if is_small and isinstance(layout, InTurn) else layout.share(leaf)
+    return leaf if is_small else jax.device_put(leaf, device)
 
 
 class _Tiles:
     """One call's work, and the state that its threads share."""
 
-    def __init__(
-        self,
-        task: Task,
-        variants: Sequence[Any],
-        runs: range,
-        run_args: loop.RunArgs,
-        ledger: Ledger,
-        count: int,
-    ) -> None:
-        self.layout = layout = choose_layout()
-        shared = dataclasses.replace(task, algorithm=None)  # type: ignore[arg-type]
-        self.task = jax.tree.map(functools.partial(_shared, layout), shared)
-        self.variants = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
-        self.runs, self.run_args = runs, jax.tree.map(_to_host, run_args)
-        self.max_evals, self.ledger, self.stopped = int(task.max_evals), ledger, threading.Event()
+    def __init__(self, job: Job) -> None:
+        device = default_devices()[0]
+        self.job, self.stopped = job, threading.Event()
+        self.task = jax.tree.map(functools.partial(_on_device, device), job.shared)
         # JAX's 64-bit switch may be set for the calling thread alone.
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        form = shapes.signature((self.task, self._own(np.int64(0))))
-        self.programs = _programs(layout, count if layout.sized_by_runs else 0, form)
-        memory.require(self.programs.scratch * min(count, layout.workers))
-
-    def _own(self, rows: Any) -> Own:
-        variant, run = np.divmod(rows, len(self.runs))
-        number = (self.runs.start + self.runs.step * run).astype(np.int32)
-        return Own(rows_of(self.variants, variant), number, rows_of(self.run_args, run))
+        self.programs = _programs(device, shapes.signature((self.task, job.first)))
+        memory.require(self.programs.scratch * min(len(job.rows), workers()))
 
     def solve(self, tile: Tile) -> None:
         """One tile to its end, unless the call is stopped."""
-        used, programs = len(tile.rows), self.programs
+        used, programs, job = len(tile.rows), self.programs, self.job
         padded = np.minimum(np.arange(programs.slots), used - 1)
         with jax.enable_x64(self.x64):
-            inputs = self.task, self._own(tile.rows[padded]), np.int32(used)
+            inputs = self.task, job.per_run(tile.rows[padded]), np.int32(used)
             if tile.state is None:
                 records = programs.start(*inputs)
             else:
                 records = from_paths(rows_of(tile.state, padded), programs.start.out_info)
             evals, running = np.asarray(records.run.evals)[:used], np.ones(used, bool)
             while running.any() and not self.stopped.is_set():
-                began, stride = time.perf_counter(), programs.pace * _SLICE_SECONDS / running.sum()
-                pause = min(int(evals[running].min()) + 1 + int(stride), self.max_evals)
+                began = time.perf_counter()
+                stride = programs.pace * jobs.SLICE_SECONDS / running.sum()
+                pause = min(int(evals[running].min()) + 1 + int(stride), job.max_evals)
                 records, result = programs.advance(*inputs, records, np.int32(pause))
                 result = jax.tree.map(lambda leaf: np.asarray(leaf)[:used], result)
                 gained = np.sum(result.evals - evals, dtype=np.int64)
                 programs.pace = gained / (time.perf_counter() - began + 1e-6)
-                self.ledger.note(tile.rows, result, records)
+                job.ledger.note(tile.rows, result, records)
                 evals, running = result.evals, result.status == Status.RUNNING
 
 
-def solve_in_tiles(
-    task: Task,
-    variants: Sequence[Any],
-    runs: range,
-    run_args: loop.RunArgs,
-    ledger: Ledger,
-    rows: np.ndarray,
-) -> None:
-    """Finish `rows` of `ledger`. Memory holds the tiles in hand and the results, nothing more."""
-    job = _Tiles(task, variants, runs, run_args, ledger, len(rows))
-    workers = job.layout.workers
+def solve_in_turn(job: Job) -> None:
+    """Finish `job`. Memory holds the tiles in hand and the results, nothing more."""
+    work, threads = _Tiles(job), workers()
     # Small jobs get smaller tiles, so that every worker has several to take.
-    shares = 1 if workers == 1 else 4 * workers
-    tiles = ledger.tiles(rows, min(job.programs.slots, math.ceil(ledger.unfinished(rows) / shares)))
-    lock, pool = threading.Lock(), ThreadPoolExecutor(workers, "jaxevo")
+    shares = 1 if threads == 1 else 4 * threads
+    size = min(work.programs.slots, math.ceil(job.ledger.unfinished(job.rows) / shares))
+    tiles, lock = job.ledger.tiles(job.rows, size), threading.Lock()
 
-    def work() -> None:
-        while not job.stopped.is_set():
+    def take_tiles() -> None:
+        while not work.stopped.is_set():
             with lock:
                 tile = next(tiles, None)
             if tile is None:
                 return
-            job.solve(tile)
+            work.solve(tile)
 
+    pool = ThreadPoolExecutor(threads, "jaxevo")
     try:
-        futures = [pool.submit(work) for _ in range(min(workers, len(rows)))]
+        futures = [pool.submit(take_tiles) for _ in range(min(threads, len(job.rows)))]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
     finally:
-        job.stopped.set()
+        work.stopped.set()
         pool.shutdown(cancel_futures=True)

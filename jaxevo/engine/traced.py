@@ -8,10 +8,12 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxevo._xla import closed, once
-from jaxevo.engine import loop
+from jaxevo.engine import loop, side_by_side
 from jaxevo.engine.result import Result
 from jaxevo.engine.task import Task
+from jaxevo.fast.fusion import opaque
+from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.programs import closed
 
 
 def under_a_transformation() -> bool:
@@ -46,17 +48,19 @@ def _without_gradient(function: Callable[..., Any], constant: bool, *args: Any) 
 
 @functools.partial(jax.jit, static_argnames="constant")
 def solve_traced(task: Task, numbers: Any, run_args: loop.RunArgs, constant: bool) -> Result:
-    """All runs in one program: one after another on CPU, side by side on an accelerator."""
+    """All runs in one program."""
 
     @loop.in_kernels
-    def in_turn(wrap: loop.Wrap, task: Task, *per_run: Any) -> Result:
+    def one_after_another(wrap: loop.Wrap, task: Task, *per_run: Any) -> Result:
         return lax.map(lambda each: loop.solve(wrap, task, *each), per_run)
 
-    side_by_side = jax.vmap(functools.partial(loop.solve, loop.as_is), (None, 0, 0))
-
-    def on_cpu(*inputs: Any) -> Result:
+    def solve(*inputs: Any) -> Result:
         # Bounds and rates that are constants here would be folded in, and round differently.
-        return _one_at_a_time(lambda inputs: in_turn(*once(inputs)), inputs)
+        return by_layout(
+            in_turn=lambda: _one_at_a_time(
+                lambda inputs: one_after_another(*opaque(inputs)), inputs
+            ),
+            side_by_side=lambda: side_by_side.solve(*opaque(inputs)),
+        )
 
-    solve = functools.partial(lax.platform_dependent, cpu=on_cpu, default=side_by_side)
     return _without_gradient(solve, constant, task, numbers, run_args)

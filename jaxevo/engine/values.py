@@ -1,5 +1,6 @@
 """Objective values and constraint violations, and the one cost that orders them."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo._cost import infeasible_cost, infeasible_floor
-from jaxevo._xla import choose
+from jaxevo.fast.control import choose
 
 
 class Values(NamedTuple):
@@ -63,7 +64,7 @@ def cost_of(values: Values, mask: Array, maximize: bool) -> Array:
     With several objectives, a point that is infeasible or has one bad value is so in all.
     """
     cost = -values.fun if maximize else values.fun
-    usable = mask & jnp.all((cost < jnp.inf).reshape(len(cost), -1), axis=1)
+    usable = functools.reduce(jnp.logical_and, (cost < jnp.inf).reshape(len(cost), -1).T, mask)
     cost = jnp.maximum(cost, jnp.finfo(cost.dtype).min)
     if values.violation is not None:
         feasible = jnp.minimum(cost, infeasible_floor(cost.dtype) / 2)

@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
 from jaxevo._settings import keywords, probability
-from jaxevo._xla import once, take
+from jaxevo.fast.fusion import compute_once, opaque
+from jaxevo.fast.indexing import take
 from jaxevo.ops._common import floats, like, reals
+from jaxevo.ops._rare import rare_values
 from jaxevo.spaces import Box
 
 _checked = keywords(precision=functools.partial(_checks.whole, low=0, high=15))
@@ -35,20 +37,20 @@ def to_grid(x: Array, precision: int) -> Array:
 
 def from_grid(number: Array, precision: int) -> Array:
     # A true division gives the float nearest the decimal; by one number, XLA would multiply.
-    return number / once(jnp.full(number.shape, 10.0**precision, number.dtype))
+    return number / opaque(jnp.full(number.shape, 10.0**precision, number.dtype))
 
 
 def _stepped(
     word: Array, x: Array, lower: Array, upper: Array, precision: int, whole: bool
 ) -> Array:
     """Each value moved as its `word` says, if it has the part to move by and stays inside."""
-    number, unit = once(to_grid(x, precision)), 10.0**precision
+    number, unit = compute_once(to_grid(x, precision)), 10.0**precision
     integer_part = jnp.floor((jnp.abs(number) + 0.5) / unit)
     part = integer_part if whole else jnp.abs(number) - integer_part * unit
     size = jnp.minimum(jnp.floor(random.to_unit(word, x.dtype) * part) + 1, part)
     step = jnp.where(random.to_coin(word), -size, size) * (unit if whole else 1)
     moved = from_grid(number + step, precision)
-    return once(jnp.where((part > 0) & (lower <= moved) & (moved <= upper), moved, x))
+    return compute_once(jnp.where((part > 0) & (lower <= moved) & (moved <= upper), moved, x))
 
 
 def _mutated(
@@ -58,12 +60,12 @@ def _mutated(
     if isinstance(space, Box) and (reach := space._reach()) is not None:
         check_precision(precision, reach, x.dtype)
     if rate is not None:
-        words = random.rare(key, probability("rate", rate), x.shape, lambda words: words[0] | 2)
+        words = rare_values(key, probability("rate", rate), x.shape, lambda word: word | 2)
         bounds = like(genes.lower, x), like(genes.upper, x)
         return jnp.where(words != 0, _stepped(words, x, *bounds, precision, whole), x)
     rows = x.reshape(-1, x.shape[-1])
     words = random.bits(key, (2, len(rows)))
-    column = once(random.to_below(words[0], x.shape[-1]))
+    column = compute_once(random.to_below(words[0], x.shape[-1]))
     old = take(rows, (lax.iota(np.int32, len(rows)), column))
     lower, upper = take((genes.lower, genes.upper), column)
     new = _stepped(words[1], old, lower, upper, precision, whole)

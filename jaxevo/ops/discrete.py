@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import random
-from jaxevo._xla import add_at, once
+from jaxevo.fast.fusion import compute_once
 from jaxevo.ops._common import same_shape
+from jaxevo.ops._rare import rare_bits
 from jaxevo.ops.mutation import per_gene
 from jaxevo.ops.selection import someone_else
 from jaxevo.spaces import Bits
@@ -41,17 +42,19 @@ def _at_points(
     packed = _packed(a, space, "crossover")
     genes = space.size if packed else a.shape[-1]
     words = random.bits(key, (points, *a.shape[:-1]))
-    first = once(random.to_below(words[0], max(genes - 1, 1)))
-    # The genes from the first cut to the second, or to the end, change places.
-    second = someone_else(words[1], first, genes - 1) if points == 2 and genes > 2 else genes - 1
+    first = compute_once(random.to_below(words[0], max(genes - 1, 1)))
 
-    def before(cut: Any) -> Array:
-        cut = jnp.broadcast_to(cut, first.shape) + 1
+    def before(cut: Array) -> Array:
         if packed:
-            return space.prefix(cut)
-        return lax.broadcasted_iota(np.int32, a.shape, a.ndim - 1) < cut[..., None]
+            return space.prefix(cut + 1)
+        return lax.broadcasted_iota(np.int32, a.shape, a.ndim - 1) <= cut[..., None]
 
-    return _exchange(once(before(first) ^ before(second)), a, b)
+    # The genes from the first cut to the second, or to the end, change places.
+    if points == 2 and genes > 2:
+        moved = before(first) ^ before(someone_else(words[1], first, genes - 1))
+    else:
+        moved = space.repair(~before(first)) if packed else ~before(first)
+    return _exchange(compute_once(moved), a, b)
 
 
 def one_point(
@@ -100,11 +103,4 @@ def bit_flip(key: random.Key, x: ArrayLike, space: Bits, rate: float | None = No
     x = jnp.asarray(x)
     if not _packed(x, space, "bit_flip"):
         raise TypeError(f"bit_flip needs Bits or a BitCoded box, but the space is {space!r}.")
-
-    def mark(flips: Array, places: Array, words: Array) -> Array:
-        row, bit = lax.div(places, np.int32(space.size)), lax.rem(places, np.int32(space.size))
-        return add_at(flips, row * space.words + (bit >> 5), 1 << (bit & 31).astype(np.uint32))
-
-    shape, none = (*x.shape[:-1], space.size), jnp.zeros(x.size + 1, np.uint32)
-    flips = random.fold_hits(key, per_gene(rate, space.size), shape, mark, none, words=0)
-    return x ^ flips[: x.size].reshape(x.shape)
+    return x ^ rare_bits(key, per_gene(rate, space.size), x, space.size)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._settings import count, setting
-from jaxevo._xla import choose
+from jaxevo.fast.control import choose, repeat_while
 from jaxevo.ops._common import Population
 from jaxevo.ops.local_search import LocalSearch, Pair
 from jaxevo.spaces import Reals
@@ -113,7 +113,7 @@ class GradientSearch(LocalSearch):
 
         wanted = taken | stuck
         start = wanted, state.move / 4, state.memory, jnp.where(wanted, first | stuck, state.fresh)
-        _, move, memory, fresh = lax.while_loop(lambda carry: carry[0], propose, start)
+        _, move, memory, fresh = repeat_while(lambda carry: carry[0], propose, start, most=2)
         still = jnp.all(genes.clip(point.x + move) == point.x)
         retreats = jnp.where(still, _MOST_RETREATS, jnp.where(wanted, 0, state.retreats + 1))
         over = (stuck & state.fresh) | (still & fresh) | (state.tried + 1 >= self.n_it)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxevo import random
 from jaxevo._settings import keywords, non_negative
-from jaxevo._xla import once
+from jaxevo.fast.fusion import compute_once
 from jaxevo.ops._common import inside, like, parents, reals
 from jaxevo.ops.mutation import bga_size
 
@@ -64,6 +64,8 @@ def linear_bga(
     squared = jnp.sum((b - a) ** 2, axis=-1, keepdims=True)
     apart = squared > 0
     per_length = jnp.where(apart, 1 / jnp.sqrt(jnp.where(apart, squared, 1)), 0)
-    steps = once(jnp.where(random.to_unit(words[2], a.dtype) < 0.9, -size, size) * per_length[None])
+    steps = compute_once(
+        jnp.where(random.to_unit(words[2], a.dtype) < 0.9, -size, size) * per_length[None]
+    )
     c, d = (genes.clip(a + step * like(scale * genes.width, a) * (b - a)) for step in steps)
     return c, d

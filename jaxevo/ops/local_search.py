@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxevo import random
 from jaxevo._settings import Settings, count, operator, rate
-from jaxevo._xla import choose, replace_if, when
+from jaxevo.fast.control import choose, replace_if, update_if
 from jaxevo.ops._common import Population, floats, not_nan, one_child, reals
 from jaxevo.ops.blend import pbx
 from jaxevo.spaces import Reals
@@ -133,7 +133,7 @@ class XHC(LocalSearch):
             (offer.better.cost == state.kept.better.cost)
             & (offer.worse.cost < state.kept.worse.cost)
         )
-        kept = when(leads, lambda _: state.parents.offered(child), state.kept)
+        kept = update_if(leads, lambda _: state.parents.offered(child), state.kept)
         return replace_if(round_over, kept, state.parents), kept
 
     def tell(

@@ -11,9 +11,11 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxevo import random
-from jaxevo._powers import exp, log
 from jaxevo._settings import keywords, non_negative, probability
+from jaxevo.fast.layouts import current_layout, settled_as
+from jaxevo.fast.powers import exp, log
 from jaxevo.ops._common import floats, inside, like, reals
+from jaxevo.ops._rare import rare_values
 
 
 def per_gene(rate: Any, genes: int) -> Any:
@@ -33,21 +35,26 @@ def _moved(x: Array, steps: Array, scale: Any, space: Any, width: Any, user: str
     return inside(x + steps * like(scale * width, x), space, user)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _polynomial_steps(eta: Array, words: Array, rate: Any, shape: tuple[int, ...]) -> Array:
-    def step(words: Array) -> Array:
-        u = random.to_unit(words[0], eta.dtype)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _polynomial_steps(
+    eta: Array, words: Array, rate: Any, shape: tuple[int, ...], laid_out: str
+) -> Array:
+    def step(word: Array) -> Array:
+        u = random.to_unit(word, eta.dtype)
         size = 1 - exp(log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
         return jnp.where(u < 0.5, -size, size)
 
-    return random.rare(words, rate, shape, step)
+    with settled_as(laid_out):  # JAX may call the rule below after the caller's context has closed
+        return rare_values(words, rate, shape, step)
 
 
 @_polynomial_steps.defjvp
-def _polynomial_steps_jvp(shape: tuple[int, ...], primals: Any, tangents: Any) -> Any:
-    # `rare` loops a varying number of times, which reverse mode cannot follow. The
+def _polynomial_steps_jvp(
+    shape: tuple[int, ...], laid_out: str, primals: Any, tangents: Any
+) -> Any:
+    # `rare_values` may loop a varying number of times, which reverse mode cannot follow. The
     # derivative in eta can be read off the step itself.
-    steps = _polynomial_steps(*primals, shape)
+    steps = _polynomial_steps(*primals, shape, laid_out)
     power = 1 - jnp.abs(steps)
     return steps, jnp.sign(steps) * xlogy(power, power) / (primals[0] + 1) * tangents[0]
 
@@ -75,7 +82,7 @@ def polynomial_mutation(
     """
     x = floats(x)
     words, rate = random.key_words(key), per_gene(rate, x.shape[-1])
-    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape)
+    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape, current_layout())
     return _moved(x, steps, 1.0, space, width, "polynomial_mutation")
 
 
@@ -93,7 +100,7 @@ def gaussian_mutation(
     """
     x = floats(x)
     rate = per_gene(rate, x.shape[-1])
-    steps = random.rare(key, rate, x.shape, lambda words: random.to_normal(words[0], x.dtype))
+    steps = rare_values(key, rate, x.shape, lambda word: random.to_normal(word, x.dtype))
     return _moved(x, steps, sigma, space, None, "gaussian_mutation")
 
 
@@ -114,9 +121,9 @@ def bga_mutation(
     """
     x = floats(x)
 
-    def step(words: Array) -> Array:
-        size = bga_size(words[0], words[1], x.dtype)
-        return jnp.where(random.to_coin(words[2]), -size, size)
+    def step(first: Array, second: Array, sign: Array) -> Array:
+        size = bga_size(first, second, x.dtype)
+        return jnp.where(random.to_coin(sign), -size, size)
 
-    steps = random.rare(key, per_gene(rate, x.shape[-1]), x.shape, step, words=3)
+    steps = rare_values(key, per_gene(rate, x.shape[-1]), x.shape, step, words=3)
     return _moved(x, steps, scale, space, None, "bga_mutation")

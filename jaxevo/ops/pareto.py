@@ -1,6 +1,7 @@
 """Non-dominated sorting and crowding distance (Deb, Pratap, Agarwal and Meyarivan, 2002)."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks
-from jaxevo._order import compact, grouped, order, order_in_groups, sortable
-from jaxevo._running import running
-from jaxevo._xla import once, put, take
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import compact, put, take
+from jaxevo.fast.layouts import ALL_PAIRS, by_layout
+from jaxevo.fast.ranking import (
+    grouped,
+    order,
+    order_in_groups,
+    places_in_groups,
+    sortable,
+)
+from jaxevo.fast.running import running
 from jaxevo.ops._common import floats
 
 
@@ -19,6 +28,15 @@ def dominates(a: Array, b: Array) -> Array:
     """For each row, whether `a` is nowhere worse than `b` and somewhere better."""
     a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
     return jnp.all(a <= b, axis=1) & jnp.any(a < b, axis=1)
+
+
+def _pairs_if_few(
+    count: int, by_pairs: Callable[[], Array], by_order: Callable[[], Array]
+) -> Array:
+    """Side by side, a few points are best compared all with all."""
+    return by_layout(
+        in_turn=by_order, side_by_side=by_pairs if count <= 2 * ALL_PAIRS else by_order
+    )
 
 
 def _matrix(cost: ArrayLike) -> Array:
@@ -32,13 +50,13 @@ def _peel(peel_one: Any, carried: Any, count: int, needed: int) -> Array:
     """Number the fronts that `peel_one(left, carried)` finds, until `needed` points have one."""
 
     def step(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
-        fronts, number, placed, carried = carry
-        in_front, carried = peel_one(fronts == number, carried)
-        fronts = jnp.where((fronts == number) & ~in_front, number + 1, fronts)
-        return fronts, number + 1, placed + jnp.sum(in_front, dtype=np.int32), carried
+        fronts, left, _, carried = carry
+        in_front, carried = peel_one(left, carried)
+        left = left & ~in_front
+        return fronts + left.astype(np.int32), left, jnp.sum(left, dtype=np.int32), carried
 
-    first = jnp.zeros(count, np.int32), jnp.int32(0), jnp.int32(0), carried
-    return lax.while_loop(lambda carry: carry[2] < needed, step, first)[0]
+    first = jnp.zeros(count, np.int32), jnp.ones(count, bool), jnp.int32(count), carried
+    return lax.while_loop(lambda carry: carry[2] > count - needed, step, first)[0]
 
 
 def _extents(ordered: Array) -> tuple[Array, Array]:
@@ -55,16 +73,23 @@ def _fronts_of_two(first: Array, second: Array, needed: int) -> tuple[Array, Arr
     Returns that order, and the fronts in it.
     """
     count, never, by_first = len(first), np.iinfo(second.dtype).max, order(first)
-    first, second = once(take((first, second), by_first))
+    first, second = compute_once(take((first, second), by_first))
     start, end = _extents(first)
 
     def peel_one(left: Array, _: None) -> tuple[Array, None]:
         # A point must beat all with a lower first objective, and match the best with an equal one.
         least = running(jnp.minimum, jnp.where(left, second, never))
         before = jnp.where(start > 0, take(least, jnp.maximum(start - 1, 0)), never)
-        return once(left & (second < before) & (second == take(least, end))), None
+        return compute_once(left & (second < before) & (second == take(least, end))), None
 
     return by_first, _peel(peel_one, None, count, needed)
+
+
+def _beats(these: list[Array], those: list[Array]) -> Array:
+    """Whether each of `these` points, in rows, dominates each of `those`. Both are by objective."""
+    pairs = [(this[:, None], that[None]) for this, that in zip(these, those, strict=True)]
+    no_worse = functools.reduce(jnp.logical_and, [a <= b for a, b in pairs])
+    return no_worse & functools.reduce(jnp.logical_or, [a < b for a, b in pairs])
 
 
 def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> Array:
@@ -73,12 +98,11 @@ def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> A
 
     def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, start = carry
-        others = once(take(columns, lax.dynamic_slice_in_dim(rows, start, block)))
-        pairs = [(other[:, None], own[None]) for other, own in zip(others, columns, strict=True)]
-        no_worse = functools.reduce(jnp.logical_and, [a <= b for a, b in pairs])
-        better = functools.reduce(jnp.logical_or, [a < b for a, b in pairs])
+        others = compute_once(take(columns, lax.dynamic_slice_in_dim(rows, start, block)))
         real = (start + lax.iota(np.int32, block) < count)[:, None]
-        return total + jnp.sum(no_worse & better & real, axis=0, dtype=np.int32), start + block
+        return total + jnp.sum(
+            _beats(others, columns) & real, axis=0, dtype=np.int32
+        ), start + block
 
     first = jnp.zeros(len(columns[0]), np.int32), jnp.int32(0)
     return lax.while_loop(lambda carry: carry[1] < count, add_block, first)[0]
@@ -92,7 +116,7 @@ def _fronts_of_many(columns: list[Array], needed: int) -> Array:
         call = functools.partial(
             _dominated, columns, compact(mask)[0], jnp.sum(mask, dtype=np.int32)
         )
-        return lax.platform_dependent(cpu=lambda: call(1), default=lambda: call(min(count, 256)))
+        return by_layout(in_turn=lambda: call(1), side_by_side=lambda: call(min(count, 256)))
 
     def peel_one(left: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         dominators = carried[0] - dominated_by(carried[1])
@@ -101,6 +125,15 @@ def _fronts_of_many(columns: list[Array], needed: int) -> Array:
 
     everyone = jnp.ones(count, bool)
     return _peel(peel_one, (dominated_by(everyone), ~everyone), count, needed)
+
+
+def _fronts_by_pairs(columns: list[Array], needed: int) -> Array:
+    """A front is the points that none of those left dominates: one launch, and nothing stored."""
+
+    def peel_one(left: Array, _: None) -> tuple[Array, None]:
+        return left & ~jnp.any(_beats(columns, columns) & left[:, None], axis=0), None
+
+    return _peel(peel_one, None, len(columns[0]), needed)
 
 
 def nondominated_sort(cost: ArrayLike, *, needed: int | None = None) -> Array:
@@ -116,31 +149,68 @@ def nondominated_sort(cost: ArrayLike, *, needed: int | None = None) -> Array:
     cost = _matrix(cost)
     needed = len(cost) if needed is None else min(_checks.whole("needed", needed, 1), len(cost))
     bad, keys = jnp.any(jnp.isnan(cost), axis=1), sortable(cost)
-    columns = once([jnp.where(bad, np.iinfo(keys.dtype).max - 1, column) for column in keys.T])
-    if len(columns) <= 2:
+    return _fronts(jnp.where(bad[:, None], np.iinfo(keys.dtype).max - 1, keys), needed)
+
+
+def _fronts(keys: Array, needed: int) -> Array:
+    """`nondominated_sort` of costs that are `sortable` integers."""
+    columns = compute_once(list(keys.T))
+
+    def by_order() -> Array:
+        if len(columns) > 2:
+            return _fronts_of_many(columns, needed)
         by_first, fronts = _fronts_of_two(columns[0], columns[-1], needed)
         return put(fronts, by_first, fronts)
-    return _fronts_of_many(columns, needed)
+
+    return _pairs_if_few(len(keys), lambda: _fronts_by_pairs(columns, needed), by_order)
+
+
+def _share(
+    before: Array, after: Array, least: Array, most: Array, is_few: Array, is_end: Array
+) -> Array:
+    """One objective's share of the crowding distance. `is_few` marks groups of one or two."""
+    span = most - least
+    share = jnp.where(is_end, jnp.inf, (after - before) / jnp.where(span > 0, span, 1))
+    return jnp.where((span > 0) | is_few, share, 0)
 
 
 def _gaps_in_order(group: Array, value: Array) -> Array:
-    """One objective's share of the crowding distance, for points sorted by group and value."""
+    """`_share`, for points sorted by group and value. Group -1 gets nothing."""
     index, (start, end) = lax.iota(np.int32, len(value)), _extents(group)
-    span = take(value, end) - take(value, start)
-    gap = take(value, jnp.minimum(index + 1, end)) - take(value, jnp.maximum(index - 1, start))
-    share = jnp.where(
-        (index == start) | (index == end), jnp.inf, gap / jnp.where(span > 0, span, 1)
-    )
-    return once(jnp.where((group >= 0) & ((span > 0) | (end - start < 2)), share, 0))
+    places = jnp.maximum(index - 1, start), jnp.minimum(index + 1, end), start, end
+    is_end = (index == start) | (index == end)
+    before, after, least, most = (take(value, at) for at in places)
+    share = _share(before, after, least, most, end - start < 2, is_end)
+    return compute_once(jnp.where(group >= 0, share, 0))
+
+
+def _gaps_by_pairs(group: Array, value: Array) -> Array:
+    """`_gaps_in_order` for points in any order: a neighbour is the nearest on its side."""
+
+    def value_where(theirs: Array, own: Array) -> Array:
+        return jnp.max(jnp.where(theirs[None] == own[:, None], value[None], -jnp.inf), axis=1)
+
+    place = places_in_groups(group, value)
+    before, after = value_where(place, place - 1), value_where(place, place + 1)
+    is_first, is_last = jnp.isinf(before), jnp.isinf(after)
+    marks = is_first, is_last, ~(is_first | is_last)
+    least, most, inner = (value_where(jnp.where(mark, group, -2), group) for mark in marks)
+    share = _share(before, after, least, most, jnp.isinf(inner), is_first | is_last)
+    return jnp.where(group >= 0, share, 0)
 
 
 def _gaps(values: Array, fronts: Array) -> Array:
     finite = jnp.isfinite(values)
     # Values that are not finite form a group of their own, which gets nothing.
     groups, halves = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
-    in_order = order_in_groups(groups + 1, halves)
-    share = _gaps_in_order(*once(take((groups, halves), in_order)))
-    return jnp.where(values == -jnp.inf, jnp.inf, put(share, in_order, share))
+
+    def by_order() -> Array:
+        in_order = order_in_groups(groups + 1, halves)
+        share = _gaps_in_order(*compute_once(take((groups, halves), in_order)))
+        return put(share, in_order, share)
+
+    share = _pairs_if_few(len(values), lambda: _gaps_by_pairs(groups, halves), by_order)
+    return jnp.where(values == -jnp.inf, jnp.inf, share)
 
 
 def crowding_distance(cost: ArrayLike, fronts: ArrayLike | None = None) -> Array:
@@ -170,22 +240,29 @@ def _crowding(cost: Array, fronts: Array) -> Array:
     def add(total: Array, values: Array) -> tuple[Array, None]:
         return total + _gaps(values, fronts), None
 
-    return lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0]
+    return by_layout(
+        in_turn=lambda: lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0],
+        side_by_side=lambda: functools.reduce(jnp.add, (_gaps(each, fronts) for each in cost.T)),
+    )
 
 
 def _best_first_of_two(cost: Array, count: int) -> Array:
     """Along a front the second objective falls as the first rises, so one sort serves both."""
-    first, second = once(list(sortable(cost).T))
+    first, second = compute_once(list(sortable(cost).T))
     by_first, fronts = _fronts_of_two(first, second, count)
-    rows, fronts = once(take((by_first, fronts), grouped(fronts)))
-    first, second = once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
+    rows, fronts = compute_once(take((by_first, fronts), grouped(fronts)))
+    first, second = compute_once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
     crowding = _gaps_in_order(fronts, first) + _gaps_in_order(fronts, -second)
     return take(rows, order_in_groups(fronts, -crowding)[:count])
 
 
 def best_first(cost: Array, count: int) -> Array:
     """The indices of the `count` best of the engine's costs: by front, then the least crowded."""
-    if cost.shape[1] == 2:
-        return _best_first_of_two(cost, count)
-    fronts = nondominated_sort(cost, needed=count)
-    return order_in_groups(fronts, -_crowding(cost, fronts))[:count]
+
+    def of_any_number() -> Array:
+        fronts = _fronts(sortable(cost), count)
+        return order_in_groups(fronts, -_crowding(cost, fronts))[:count]
+
+    if cost.shape[1] > 2:
+        return of_any_number()
+    return _pairs_if_few(len(cost), of_any_number, lambda: _best_first_of_two(cost, count))

@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
 from jaxevo._cost import infeasible_floor
-from jaxevo._order import argmax, argmin, ranks, search
-from jaxevo._running import running
 from jaxevo._settings import keywords
-from jaxevo._xla import once, take
+from jaxevo.fast.control import branch
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.ranking import least, ranks, search_sorted
+from jaxevo.fast.running import rising_total
 from jaxevo.ops._common import not_nan
 
 _checked = keywords(
@@ -24,7 +25,7 @@ def _weights(cost: Array, kind: str) -> Array:
     """Weights of at most 1, not all 0. Bad values get none unless all are bad."""
     usable = cost < jnp.inf
     cost = jnp.maximum(cost, jnp.finfo(cost.dtype).min)
-    best = take(cost, argmin(cost))
+    best = least(cost)
 
     def by_rank() -> Array:
         rank, count = ranks(cost).astype(cost.dtype), jnp.sum(usable).astype(cost.dtype)
@@ -36,20 +37,18 @@ def _weights(cost: Array, kind: str) -> Array:
         return jnp.where(lead > 0, (worst / 8 - cost / 8) / jnp.where(lead > 0, lead, 1), 1)
 
     if kind == "fitness":
-        worst = take(cost, argmax(jnp.where(usable, cost, -jnp.inf)))
+        worst = -least(jnp.where(usable, -cost, jnp.inf))
         # The costs of infeasible points have an order but no scale.
-        weights = lax.cond(
-            worst >= infeasible_floor(cost.dtype), by_rank, lambda: by_fitness(worst)
-        )
+        weights = branch(worst >= infeasible_floor(cost.dtype), by_rank, lambda: by_fitness(worst))
     else:
         weights = by_rank()
-    return once(jnp.where(best < jnp.inf, jnp.where(usable, weights, 0), 1))
+    return compute_once(jnp.where(best < jnp.inf, jnp.where(usable, weights, 0), 1))
 
 
 def _spin(cost: ArrayLike, kind: str, pointers: Array) -> Array:
     """Who lies under each of `pointers`, which are in (0, 1)."""
-    ends = running(jnp.add, _weights(not_nan(cost), kind))
-    return search(ends, pointers.astype(ends.dtype) * ends[-1])
+    ends = rising_total(_weights(not_nan(cost), kind))
+    return search_sorted(ends, pointers.astype(ends.dtype) * ends[-1])
 
 
 @_checked

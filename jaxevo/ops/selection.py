@@ -7,9 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
-from jaxevo._order import argmax, ranks
 from jaxevo._settings import keywords, positive_whole
-from jaxevo._xla import once, sums_by_row, take
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import take
+from jaxevo.fast.kernel import sums_by_row
+from jaxevo.fast.ranking import index_of_max, ranks
 from jaxevo.ops._common import floats, not_nan
 
 
@@ -19,7 +21,7 @@ def entrants(key: random.Key, population: int, count: int, size: int, replace: b
         return random.integers(key, (size, count), population)
     words = random.bits(key, (math.ceil(size * count / population), population))
     shuffles = jnp.concatenate([ranks(row) for row in words])
-    return once(shuffles[: size * count].reshape(count, size).T)
+    return compute_once(shuffles[: size * count].reshape(count, size).T)
 
 
 @keywords(size=positive_whole, replace=_checks.flag)
@@ -39,7 +41,7 @@ def tournament(
     winners, *rivals = entrants(key, len(cost), count, size, replace)
     for rival in rivals:
         winners = jnp.where(take(cost, rival) < take(cost, winners), rival, winners)
-    return once(winners)
+    return compute_once(winners)
 
 
 def someone_else(words: Array, first: Array, population: int) -> Array:
@@ -58,10 +60,10 @@ def two_members(key: random.Key, population: int) -> Array:
 def _assortative(key: random.Key, x: Array, candidates: int, sign: int) -> tuple[Array, Array]:
     words = random.bits(key, (1 + candidates,))
     first = random.to_below(words[0], len(x))
-    others = once(someone_else(words[1:], first, len(x)))
+    others = compute_once(someone_else(words[1:], first, len(x)))
     own = take(x, first)
     distance = sums_by_row(lambda other: (other - own) ** 2, take(x, others))
-    return first, take(others, argmax(sign * distance))
+    return first, take(others, index_of_max(sign * distance))
 
 
 @keywords(candidates=positive_whole)

@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
-from jaxevo._powers import exp, log
 from jaxevo._settings import keywords, non_negative
-from jaxevo._xla import once
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.powers import exp, log
 from jaxevo.ops._common import floats, inside, like, parents, reals
 from jaxevo.spaces import Reals
 
@@ -68,13 +68,13 @@ def _bounded_reaches(
     rooms = low - like(genes.lower, a), like(genes.upper, a) - high
     cuts = (cut_off(room, high - low) for room in rooms)
     # The powers run on one long axis; see `random.draw`.
-    below, above, a_is_lower = once([part.ravel() for part in (*cuts, a < b)])
+    below, above, a_is_lower = compute_once([part.ravel() for part in (*cuts, a < b)])
     numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
 
     def cut_reach(downward: Array) -> Array:
         cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
         beyond = exp(jnp.maximum(log(cut) * (eta + 1.0), -40)) / 2
-        return once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
+        return compute_once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
 
     return cut_reach(a_is_lower), cut_reach(~a_is_lower)
 
@@ -113,11 +113,11 @@ def sbx(
     elif mode == "per_variable":
         # Short loops over one long axis: fused together they would wait on their own results.
         numbers = _per_variable(random.twin_bits(key, a.size), a.dtype)
-        beta = exp(once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
-        from_a = from_b = once(reach(numbers, beta)).reshape(a.shape)
+        beta = exp(compute_once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
+        from_a = from_b = compute_once(reach(numbers, beta)).reshape(a.shape)
     else:
         numbers = draw(key, a, mode)
-        from_a = from_b = reach(numbers, once(spread(numbers.u, eta)))
+        from_a = from_b = reach(numbers, compute_once(spread(numbers.u, eta)))
     return inside(a + from_a * (a - b), space, "sbx"), inside(b + from_b * (b - a), space, "sbx")
 
 

@@ -5,8 +5,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks
-from jaxevo._order import argmax, argmin, order
-from jaxevo._xla import choose, once, put_row, take
+from jaxevo.fast.control import choose
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import put_row, take, with_row
+from jaxevo.fast.ranking import index_of_max, index_of_min, order
 from jaxevo.ops._common import Population, joined, not_nan
 
 
@@ -30,9 +32,9 @@ def elitism(
 
     def move_one(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, cost, unmoved, unreplaced = carry
-        best, worst = argmin(unmoved), argmax(unreplaced)
+        best, worst = index_of_min(unmoved), index_of_max(unreplaced)
         return (
-            put_row(x, worst, take(parents, best)),
+            with_row(x, worst, take(parents, best)),
             put_row(cost, worst, take(parent_cost, best)),
             put_row(unmoved, best, jnp.array(jnp.inf, cost.dtype)),
             put_row(unreplaced, worst, jnp.array(-jnp.inf, cost.dtype)),
@@ -48,7 +50,7 @@ def elitism(
 def replace_if_better(members: Population, row: Array, child: Population) -> Population:
     """`members` with `child` in `row`, if it is strictly better than what is there."""
     old = take(members, row)
-    return put_row(members, row, once(choose(child.cost < old.cost, child, old)))
+    return put_row(members, row, compute_once(choose(child.cost < old.cost, child, old)))
 
 
 def replace_worst(
@@ -62,11 +64,11 @@ def replace_worst(
     """
     members = Population(jnp.asarray(x), not_nan(cost))
     newcomer = Population(jnp.asarray(child), not_nan(child_cost).astype(members.cost.dtype))
-    return replace_if_better(members, argmax(members.cost), newcomer)
+    return replace_if_better(members, index_of_max(members.cost), newcomer)
 
 
 def fittest(members: Population, children: Population) -> tuple[Population, Array]:
     """The best of both, as many as `members` and best first, and whether any is a child."""
-    everyone = once(joined(members, children))
+    everyone = compute_once(joined(members, children))
     kept = order(everyone.cost)[: len(members.cost)]
     return take(everyone, kept), jnp.any(kept >= len(members.cost))

@@ -9,23 +9,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
-from jaxevo._xla import once
+from jaxevo.fast.fusion import compute_once, small_table
+from jaxevo.fast.indexing import take_spaced
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.box import MAX_VARIABLES, Box
 from jaxevo.spaces.layout import Layout
 
 
-def low_bits(count: ArrayLike, dtype: Any = np.uint32) -> Array:
+def low_bits(count: Any, dtype: Any = np.uint32) -> Array:
     """Words whose lowest `count` bits are set; all of them or none beyond that range."""
-    width = 8 * np.dtype(dtype).itemsize
-    below = (np.ones((), dtype) << jnp.clip(count, 0, width - 1).astype(dtype)) - 1
-    return jnp.where(count >= width, ~np.zeros((), dtype), below)
+    # NumPy's counts give a constant, where XLA would work the words out again at every step.
+    xp, width = np if isinstance(count, np.ndarray) else jnp, 8 * np.dtype(dtype).itemsize
+    below = (np.ones((), dtype) << xp.clip(count, 0, width - 1).astype(dtype)) - 1
+    return xp.where(count >= width, ~np.zeros((), dtype), below)
 
 
-def read_fields(words: Array, starts: np.ndarray, width: int) -> Array:
-    """The `width`-bit numbers that begin at the bits `starts`, along a new last axis."""
-    word, shift = divmod(starts, 32)
-    low, high = words[..., word], words[..., np.minimum(word + 1, words.shape[-1] - 1)]
+def read_fields(words: Array, start: int, width: int, count: int = 1) -> Array:
+    """`count` numbers of `width` bits each, from the bit `start` on, along the last axis."""
+    low, high = (take_spaced(words, start + ahead, width, count, per=32) for ahead in (0, 32))
+    shift = (start + width * np.arange(count)) % 32
     right = jnp.broadcast_to(shift.astype(np.uint32), low.shape)
     return ((low >> right) | ((high << 1) << (31 - right))) & np.uint32(2**width - 1)
 
@@ -92,12 +94,14 @@ class Bits(Space):
     def prefix(self, length: Array) -> Array:
         """For each `length`, the packed string whose first so many bits are set."""
         length = jnp.asarray(length)[..., None]
-        shape = (*length.shape[:-1], self.words)
-        return low_bits(length - 32 * lax.broadcasted_iota(np.int32, shape, len(shape) - 1))
+        starts = small_table(32 * lax.iota(np.int32, self.words))
+        return low_bits(length - jnp.broadcast_to(starts, (*length.shape[:-1], self.words)))
 
     def repair(self, words: Array) -> Array:
         """`words` with the bits beyond the string cleared."""
-        return words & jnp.broadcast_to(self.prefix(jnp.int32(self.size)), words.shape)
+        return words & jnp.broadcast_to(
+            low_bits(self.size - 32 * np.arange(self.words)), words.shape
+        )
 
     def sample(self, key: random.Key, count: int) -> Array:
         """`count` uniform strings."""
@@ -170,12 +174,14 @@ class BitCoded(Bits):
         return self._from_reals(self.box.genes.sample(key, count))
 
     def decode(self, genome: Array) -> Any:
-        level = read_fields(genome, np.arange(self.box.size) * self.bits, self.bits)
+        level = read_fields(genome, 0, self.bits, self.box.size)
         for shift in (1, 2, 4, 8, 16) if self.gray else ():
             level ^= level >> shift
-        level = once(level)  # alone in its loop, the shifts become constants
+        level = compute_once(level)  # alone in its loop, the shifts become constants
         reals, top = self.box.genes, 2**self.bits - 1
-        step = once(reals.width / float(top))  # so that every program rounds the same product
+        step = compute_once(
+            reals.width / float(top)
+        )  # so that every program rounds the same product
         x = jnp.where(
             level == np.uint32(top), reals.upper, reals.lower + level.astype(self.dtype) * step
         )

@@ -1,0 +1,111 @@
+"""Branches and short loops.
+
+In turn, a run takes only the branch that it needs. Side by side, a branch or a loop of unknown
+length would make the host wait for its condition, so every branch is computed and one is kept.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxevo.fast.layouts import by_layout
+
+T = TypeVar("T")
+
+
+@jax.jit
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    spare = (1,) * (jnp.ndim(yes) - jnp.ndim(condition))
+    return jnp.where(jnp.reshape(condition, jnp.shape(condition) + spare), yes, no)
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees, with `condition` along their leading axes."""
+    # What both sides share is not selected, so that a large part of a state costs nothing.
+    return jax.tree.map(lambda a, b: a if a is b else _where(condition, a, b), yes, no)
+
+
+def update_in_place_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """`update_if` as a loop of at most one turn, which works in place where a branch would copy.
+
+    Side by side this makes the host wait, and is skipped only if no run needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, tree),
+    )[1]
+
+
+def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """`update(tree)` if the one truth value `condition` holds, and otherwise `tree`."""
+    return by_layout(
+        in_turn=lambda: update_in_place_if(condition, update, tree),
+        side_by_side=lambda: choose(condition, update(tree), tree),
+    )
+
+
+def skip_unless(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """`update(tree)`, for an update that would change nothing unless `condition` holds."""
+    return by_layout(
+        in_turn=lambda: update_in_place_if(condition, update, tree),
+        side_by_side=lambda: update(tree),
+    )
+
+
+def replace_if(condition: Array, new: T, old: T) -> T:
+    """`choose` for one condition that is seldom true: in turn, `old` costs nothing to keep."""
+    return update_if(condition, lambda _: new, old)
+
+
+def branch(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`yes()` if the one truth value `condition` holds, and otherwise `no()`."""
+    return by_layout(
+        in_turn=lambda: lax.cond(condition, yes, no),
+        side_by_side=lambda: choose(condition, yes(), no()),
+    )
+
+
+def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
+    """What the branch numbered `index` returns."""
+
+    def all_of_them() -> T:
+        kept = branches[0]()
+        for number, each in enumerate(branches[1:], 1):
+            kept = choose(index == number, each(), kept)
+        return kept
+
+    return by_layout(in_turn=lambda: lax.switch(index, branches), side_by_side=all_of_them)
+
+
+def for_each(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`vmap` over a few rows. In turn each goes alone, so that its sums still fit the kernel."""
+    return by_layout(
+        in_turn=lambda: jnp.stack([function(row) for row in rows]),
+        side_by_side=lambda: jax.vmap(function)(rows),
+    )
+
+
+def repeat_while(holds: Callable[[T], Array], update: Callable[[T], T], tree: T, most: int) -> T:
+    """`lax.while_loop`, for a loop that is known to end within `most` turns."""
+
+    def every_turn() -> T:
+        return lax.fori_loop(0, most, lambda _, tree: choose(holds(tree), update(tree), tree), tree)
+
+    return by_layout(in_turn=lambda: lax.while_loop(holds, update, tree), side_by_side=every_turn)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    """Whether `flag` holds anywhere along the axes of every `vmap` around the call.
+
+    A loop with this condition turns for all runs together. With a condition for each run,
+    `vmap` would select the whole of what the loop carries on every turn.
+    """
+    return jnp.any(flag)
+
+
+in_any_run.def_vmap(lambda size, batched, flags: (in_any_run(flags), False))

@@ -1,0 +1,186 @@
+"""Reading and writing rows by indices that are known to be in range.
+
+In turn, a scatter cannot join the kernel, so writes are plain loops. Side by side, a loop is a
+launch for each turn, so they are one scatter or a select that fuses with its neighbours.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo.fast.control import choose
+from jaxevo.fast.fusion import LARGEST_TABLE, compute_once, small_table
+from jaxevo.fast.layouts import ALL_PAIRS, by_layout
+from jaxevo.fast.running import running
+
+T = TypeVar("T")
+
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_DROPPING: dict[str, Any] = IN_RANGE | {"mode": "drop", "unique_indices": True}
+_write_slice = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+
+@jax.jit
+def take(tree: T, index: Any) -> T:
+    """`leaf[index]` of each leaf, without the handling of bounds."""
+    return jax.tree.map(lambda leaf: leaf.at[index].get(**IN_RANGE), tree)
+
+
+def take_spaced(array: Array, first: int, step: int, count: int, per: int) -> Array:
+    """`array[..., (first + step * i) // per]` for i below `count`. Past the end, anything."""
+    places = np.minimum((first + step * np.arange(count)) // per, array.shape[-1] - 1)
+
+    def by_slicing() -> Array:
+        # A gather along the last axis would be transposed and stored. These moves cost nothing.
+        if count == 1:
+            return array[..., places[0] : places[0] + 1]
+        unit = math.gcd(first, step, per)
+        found = jnp.repeat(array, per // unit, axis=-1)[..., first // unit :: step // unit]
+        found = found[..., :count]
+        return lax.pad(
+            found,
+            jnp.zeros((), array.dtype),
+            [(0, 0, 0)] * (array.ndim - 1) + [(0, count - found.shape[-1], 0)],
+        )
+
+    return by_layout(in_turn=lambda: array[..., places], side_by_side=by_slicing)
+
+
+def _select_row(leaf: Array, index: Array, row: Array) -> Array:
+    here = lax.iota(np.int32, len(leaf)) == jnp.asarray(index, np.int32)
+    return choose(here, jnp.broadcast_to(row, leaf.shape).astype(leaf.dtype), leaf)
+
+
+@jax.jit
+def put_row(tree: T, index: Array, row: T) -> T:
+    """`leaf.at[index].set(...)` of each leaf, for one index. A matrix is written in place."""
+
+    def write(leaf: Array, part: Array) -> Array:
+        if leaf.ndim == 1 or leaf.size <= ALL_PAIRS:
+            return with_row(leaf, index, part)
+        return by_layout(
+            in_turn=lambda: _write_slice(leaf, part, index, 0),
+            side_by_side=lambda: leaf.at[index].set(part, **IN_RANGE),
+        )
+
+    return jax.tree.map(write, tree, row)
+
+
+@jax.jit
+def with_row(array: Array, index: Array, row: Array) -> Array:
+    """`put_row` for an array that is about to be copied anyway: the write joins the copy."""
+    return by_layout(
+        in_turn=lambda: _write_slice(array, row, index, 0),
+        side_by_side=lambda: _select_row(array, index, row),
+    )
+
+
+@jax.jit
+def put(array: Array, index: Array, values: Array) -> Array:
+    """`array.at[index].set(values)`."""
+
+    def one_by_one() -> Array:
+        def write(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            return put_row(array, *item), None
+
+        return lax.scan(write, array, (index.astype(np.uint32), values))[0]
+
+    return by_layout(
+        in_turn=one_by_one, side_by_side=lambda: array.at[index].set(values, **IN_RANGE)
+    )
+
+
+@jax.jit
+def add_at(array: Array, index: Array, values: Array) -> Array:
+    """`array.at[index].add(values)`."""
+
+    def one_by_one() -> Array:
+        def add(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            return put_row(array, item[0], take(array, item[0]) + item[1]), None
+
+        return lax.scan(add, array, compute_once((index.astype(np.uint32), values)))[0]
+
+    return by_layout(
+        in_turn=one_by_one, side_by_side=lambda: array.at[index].add(values, **IN_RANGE)
+    )
+
+
+@jax.jit
+def put_rows(array: Array, places: Array, rows: Array, wanted: Array) -> Array:
+    """`array` after the `wanted` ones of `rows` went to `places`, first to first; the last wins."""
+
+    def one_by_one() -> Array:
+        sources, _ = compact(wanted)
+
+        def write(i: Array, array: Array) -> Array:
+            return put_row(array, take(places, i), take(rows, take(sources, i)))
+
+        return lax.fori_loop(jnp.int32(0), jnp.sum(wanted, dtype=np.int32), write, array)
+
+    def at_once() -> Array:
+        target = take(places, jnp.maximum(running(jnp.add, wanted.astype(np.int32)) - 1, 0))
+        target = jnp.where(wanted, target, len(array))
+        return array.at[_last_to_each(target, len(array))].set(rows, **_DROPPING)
+
+    return by_layout(in_turn=one_by_one, side_by_side=at_once)
+
+
+def _last_to_each(places: Array, length: int) -> Array:
+    """`places`, with all but the last of equal ones moved past `length`, and no two alike."""
+    index = lax.iota(np.int32, len(places))
+    if len(places) > ALL_PAIRS:
+        last = take(greatest_at(length + 1, places, index), places) == index
+    else:
+        last = ~jnp.any((places[:, None] == places[None]) & (index[:, None] < index[None]), axis=1)
+    return jnp.where(last & (places < length), places, length + index)
+
+
+@jax.jit
+def replace_rows(where: Array, new: T, old: T) -> T:
+    """`choose` along the rows, for an `old` that is not needed again: it is written in place."""
+
+    def scattered(new: Array, old: Array) -> Array:
+        places = lax.iota(np.int32, len(old)) + jnp.where(where, 0, len(old))
+        return old.at[places].set(new, **_DROPPING) if old.ndim > 1 else choose(where, new, old)
+
+    return by_layout(
+        in_turn=lambda: choose(where, new, old),
+        side_by_side=lambda: jax.tree.map(scattered, new, old),
+    )
+
+
+def greatest_at(length: int, places: Array, values: Array) -> Array:
+    """For each place below `length`, the greatest of the `values` that go there, or -1."""
+    if max(length, len(places)) > ALL_PAIRS:
+        return jnp.full(length, -1, values.dtype).at[places].max(values, **IN_RANGE)
+    there = lax.iota(np.int32, length)[:, None] == places[None]
+    return jnp.max(jnp.where(there, values[None], -1), axis=1)
+
+
+def compact(mask: Array) -> tuple[Array, Array]:
+    """The indices where `mask` holds, then zeros; and each one's place there, else `len(mask)`."""
+    place = compute_once(jnp.where(mask, running(jnp.add, mask.astype(np.int32)) - 1, len(mask)))
+    rows = put(jnp.zeros(len(mask) + 1, np.int32), place, lax.iota(np.int32, len(mask)))
+    return rows[:-1], place
+
+
+def tabulated(function: Callable[[Array], T], index: Array, count: int) -> T:
+    """`function(index)` for an index below `count`, where `function` closes over no traced value.
+
+    Side by side it would run at every step, so it is looked up in a small, stored table.
+    """
+
+    def looked_up() -> T:
+        size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(function, index)))
+        if count * size > LARGEST_TABLE:
+            return function(index)
+        table = jax.vmap(function)(lax.iota(np.int32, count))
+        return take(jax.tree.map(small_table, table), index)
+
+    return by_layout(in_turn=lambda: function(index), side_by_side=looked_up)

@@ -1,0 +1,96 @@
+"""Matrix products and Cholesky factors, in full precision.
+
+In turn, small ones are plain loops, which fit the kernel. Side by side they are the device's own.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo.fast.control import update_if, update_in_place_if
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.layouts import by_layout
+
+_SMALL = 48  # variables up to which the loops beat a library call
+_WORTH_A_WAIT = 128  # variables beyond which a factor takes longer than a host wait
+
+
+@jax.jit
+def outer_sum(a: Array, b: Array) -> Array:
+    """`a.T @ b` in full precision: the sum of the outer products of the rows."""
+
+    def library() -> Array:
+        return jnp.matmul(a.T, b, precision="highest")
+
+    def loop() -> Array:
+        def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + rows[0][:, None] * rows[1][None], None
+
+        return lax.scan(add, jnp.zeros((a.shape[1], b.shape[1]), a.dtype), compute_once((a, b)))[0]
+
+    small = b.shape[1] <= _SMALL or a.shape[1] == 1
+    return by_layout(in_turn=loop, side_by_side=library) if small else library()
+
+
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`."""
+    return by_layout(
+        in_turn=lambda: outer_sum(weights[:, None], rows)[0],
+        side_by_side=lambda: jnp.sum(weights[:, None] * rows, axis=0),
+    )
+
+
+def scaled(number: Array, row: Array, rows: Array) -> Array:
+    """`number * row * rows`. Side by side, the small product would be a launch of its own."""
+    return by_layout(
+        in_turn=lambda: number * row * rows, side_by_side=lambda: number * (row * rows)
+    )
+
+
+def row_sums(rows: Array) -> Array:
+    """The sum of each row."""
+    return by_layout(
+        in_turn=lambda: outer_sum(rows.T, jnp.ones((rows.shape[1], 1), rows.dtype))[:, 0],
+        side_by_side=lambda: jnp.sum(rows, axis=1),
+    )
+
+
+def diagonal_of(matrix: Array) -> Array:
+    return take(matrix, (lax.iota(np.int32, len(matrix)),) * 2)
+
+
+@jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular R with `R.T @ R == matrix`; it holds NaN if there is none."""
+
+    def library() -> Array:
+        # The library works by columns, so these transposes of a symmetric matrix cost nothing.
+        return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+    def loop() -> Array:
+        column = lax.iota(np.int32, len(matrix))
+
+        def next_row(j: Array, factor: Array) -> Array:
+            def eliminate(k: Array, row: Array) -> Array:
+                return row - take(factor, (k, j)) * take(factor, k)
+
+            row = lax.fori_loop(jnp.int32(0), j, eliminate, take(matrix, j))
+            return put_row(
+                factor, j, compute_once(jnp.where(column >= j, row / jnp.sqrt(take(row, j)), 0))
+            )
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), next_row, jnp.zeros_like(matrix))
+
+    return by_layout(in_turn=loop, side_by_side=library) if len(matrix) <= _SMALL else library()
+
+
+def refreshed_factor(due: Array, matrix: Array, factor: Array) -> Array:
+    """The `cholesky` factor of a covariance `matrix` if it is `due`, and otherwise `factor`."""
+    # A little on the diagonal keeps rounding from making the matrix indefinite.
+    padded = matrix * (
+        1 + 4 * np.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
+    )
+    update = update_in_place_if if len(matrix) > _WORTH_A_WAIT else update_if
+    return update(due, lambda _: cholesky(padded), factor)

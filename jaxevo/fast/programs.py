@@ -1,0 +1,80 @@
+"""Reading a traced program."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+_TURNS = 100  # a guess, for a loop of unknown length
+_CALLBACK = 10**6  # operations that a call to the host is worth
+
+
+def closed(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Jaxpr]:
+    """`function` over one flat list that includes what it closes over; the list; the jaxpr."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    held = len(traced.consts)
+
+    def call(flat: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, flat[:held], *flat[held:])
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call, [*traced.consts, *jax.tree.leaves(args)], traced.jaxpr
+
+
+def _inner(equation: JaxprEqn) -> list[Jaxpr]:
+    """The programs inside an equation. Of one for each platform, the CPU's."""
+    inner = list(jaxprs_in_params(equation.params))
+    if platforms := equation.params.get("branches_platforms"):
+        return [inner[next(i for i, p in enumerate(platforms) if p is None or "cpu" in p)]]
+    return inner
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation that a CPU would run, inner ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for each in _inner(equation):
+            yield from equations(each)
+
+
+def _varying(jaxpr: Jaxpr, inputs: list[bool]) -> Iterator[JaxprEqn]:
+    """The equations whose results depend on the marked `inputs`. In a loop, all of them."""
+    varying = {var for var, marked in zip(jaxpr.invars, inputs, strict=True) if marked}
+    for equation in jaxpr.eqns:
+        marks = [isinstance(each, Var) and each in varying for each in equation.invars]
+        if any(marks):
+            varying.update(equation.outvars)
+            yield equation
+            is_call = equation.primitive.name == "jit"
+            for inner in _inner(equation):
+                yield from _varying(inner, marks) if is_call else equations(inner)
+
+
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The bytes of the largest array that a program computes from its last input."""
+    last = [False] * (len(jaxpr.invars) - 1) + [True]
+    made: list[Any] = [var.aval for each in _varying(jaxpr, last) for var in each.outvars]
+    return max((a.size * a.dtype.itemsize for a in made if hasattr(a, "dtype")), default=0)
+
+
+def operation_count(jaxpr: Jaxpr) -> int:
+    """Roughly how many operations on single numbers a program makes."""
+
+    def of(equation: JaxprEqn) -> int:
+        name = equation.primitive.name
+        if inner := _inner(equation):
+            turns = _TURNS if name == "while" else equation.params.get("length", 1)
+            return turns * sum(map(operation_count, inner))
+        if name.endswith("callback"):
+            return _CALLBACK
+        size = sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
+        if name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            return size * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
+        if name.startswith(("reduce", "arg", "conv_")):
+            return max(size, math.prod(equation.invars[0].aval.shape))  # type: ignore[attr-defined]
+        return size
+
+    return sum(map(of, jaxpr.eqns))

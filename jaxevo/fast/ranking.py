@@ -1,0 +1,233 @@
+"""Ranking, mostly without sorting.
+
+In turn, a sort is slow and cannot join the kernel. Side by side, it is several launches.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import IN_RANGE, add_at, greatest_at, put, put_row, take
+from jaxevo.fast.layouts import ALL_PAIRS, by_layout
+from jaxevo.fast.running import running
+
+_COUNTED = 4096  # in turn, beyond this many a sort costs less than comparing all pairs
+_LANES = 32  # XLA splits a longer reduction into windows, slow to compile and to run
+_FEW = 32  # up to here, ties are cheaper to settle in the comparison than afterwards
+
+
+def _ahead(other: Array, own: Array, earlier: Array) -> Array:
+    """Whether `other` comes before `own`: by value, else by position."""
+    return jnp.where(earlier, other <= own, other < own)
+
+
+def _next_free(first: Array, labels: Array) -> Array:
+    """A place for each item in turn: those of one label count up from its entry in `first`."""
+
+    def place(free: Array, label: Array) -> tuple[Array, Array]:
+        at = compute_once(take(free, label))
+        return put_row(free, label, at + 1), at
+
+    return lax.scan(place, first, labels.astype(np.uint32))[1]
+
+
+def _sorted(*keys: Array) -> Array:
+    return lax.sort((*keys, lax.iota(np.int32, len(keys[0]))), num_keys=len(keys))[-1]
+
+
+def _ranks_by_sorting(values: Array) -> Array:
+    index = lax.iota(np.int32, len(values))
+    spent, ordered = lax.sort((values, index), num_keys=1)
+    # The ranks overwrite the sorted values, if those can hold them: that saves filling an array.
+    room = spent if spent.dtype.itemsize >= 4 and len(index) <= 2**24 else index
+    placed = room.at[ordered].set(index.astype(room.dtype), unique_indices=True, **IN_RANGE)
+    return placed.astype(np.int32)
+
+
+def _ranks_by_pairs(
+    values: Array, first: Array | int, count: int, labels: Array | None = None, gap: int = 0
+) -> Array:
+    def own(array: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)[:, None]
+
+    earlier = lax.iota(np.int32, len(values))[None] < first + lax.iota(np.int32, count)[:, None]
+    ahead = _ahead(values[None], own(values), earlier)
+    if labels is not None:
+        ahead = jnp.where(
+            labels[None] < own(labels), 1 + gap, ahead & (labels[None] <= own(labels))
+        )
+    return jnp.sum(ahead, axis=1, dtype=np.int32)
+
+
+def _order_at_once(values: Array, labels: Array | None = None) -> Array:
+    index = lax.iota(np.int32, len(values))
+    if len(values) > ALL_PAIRS:
+        return _sorted(values) if labels is None else _sorted(labels, values)
+    return greatest_at(len(values), _ranks_by_pairs(values, 0, len(values), labels), index)
+
+
+@jax.jit
+def ranks(values: Array) -> Array:
+    """Each value's place in ascending order, ties by position. None may be NaN."""
+    index, values = lax.iota(np.int32, len(values)), compute_once(values)
+
+    def in_turn() -> Array:
+        if len(values) <= _FEW:
+            return _count_ahead(values, len(values))
+        if len(values) > _COUNTED:
+            return _ranks_by_sorting(values)
+
+        def count_if_less(total: Array, other: Array) -> tuple[Array, None]:
+            return total + (other < values).astype(np.int32), None
+
+        # One comparison for each pair. Equal values get the same count, and then share it out.
+        return _next_free(index, lax.scan(count_if_less, 0 * index, values, unroll=4)[0])
+
+    return by_layout(in_turn=in_turn, side_by_side=lambda: ranks_from(values, 0, len(values)))
+
+
+def ranks_from(values: Array, first: Array | int, count: int) -> Array:
+    """`count` of the `ranks` from the index `first` on, in the side-by-side form."""
+    if count <= ALL_PAIRS:
+        return _ranks_by_pairs(values, first, count)
+    return lax.dynamic_slice_in_dim(_ranks_by_sorting(values), first, count)
+
+
+def places_in_groups(labels: Array, values: Array) -> Array:
+    """For a few, side by side: numbers in `order_in_groups`, with a gap only between groups."""
+    return _ranks_by_pairs(values, 0, len(values), labels, gap=1)
+
+
+def ranks_of_first(values: Array, count: Array) -> Array:
+    """`ranks` among the first `count` values, in the in-turn form. The rest stay put."""
+    index = lax.iota(np.int32, len(values))
+    return jnp.where(index < count, _count_ahead(values, count), index)
+
+
+def _count_ahead(values: Array, count: Any) -> Array:
+    """For each value, how many of the first `count` come before it."""
+    index = lax.iota(np.int32, len(values))
+
+    def count_if_ahead(other: Array, total: Array) -> Array:
+        return total + _ahead(take(values, other), values, other < index).astype(np.int32)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), count_if_ahead, jnp.zeros_like(index))
+
+
+@jax.jit
+def order(values: Array) -> Array:
+    """The indices that put the values in the order of `ranks`."""
+
+    def in_turn() -> Array:
+        index = lax.iota(np.int32, len(values))
+        return _sorted(values) if len(index) > _COUNTED else put(index, ranks(values), index)
+
+    return by_layout(in_turn=in_turn, side_by_side=lambda: _order_at_once(values))
+
+
+@jax.jit
+def grouped(labels: Array) -> Array:
+    """`order` for labels from 0 to their number."""
+
+    def by_counting() -> Array:
+        sizes = add_at(jnp.zeros(len(labels) + 1, np.int32), labels, jnp.ones_like(labels))
+        places = _next_free(running(jnp.add, sizes) - sizes, labels)
+        return put(labels, places, lax.iota(np.int32, len(labels)))
+
+    return by_layout(in_turn=by_counting, side_by_side=lambda: order(labels))
+
+
+@jax.jit
+def order_in_groups(labels: Array, values: Array) -> Array:
+    """The order by `labels`, which suit `grouped`, and by `values` within each."""
+
+    def in_turn() -> Array:
+        by_value = order(values)
+        return compute_once(take(by_value, grouped(compute_once(take(labels, by_value)))))
+
+    return by_layout(in_turn=in_turn, side_by_side=lambda: _order_at_once(values, labels))
+
+
+def sortable(values: Array) -> Array:
+    """Integers in the order of `values`, none of which may be NaN."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values.astype(np.int32)
+    as_int = np.dtype(f"int{8 * values.dtype.itemsize}")
+    magnitude = lax.bitcast_convert_type(jnp.abs(values), as_int)
+    return jnp.where(values < 0, -magnitude, magnitude)
+
+
+def _least_in_each_lane(keys: Array) -> tuple[Array, Array]:
+    """With `keys` laid out in rows of `_LANES`, each column's least and its first index."""
+    rows = math.ceil(len(keys) / _LANES)
+    keys = jnp.pad(keys, (0, rows * _LANES - len(keys)), constant_values=np.iinfo(keys.dtype).max)
+    keys, lane = compute_once(keys).reshape(rows, _LANES), lax.iota(np.int32, _LANES)
+
+    def keep_lesser(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        least, index = found
+        new = take(keys, row)
+        return jnp.minimum(new, least), jnp.where(new < least, row * _LANES + lane, index)
+
+    return lax.fori_loop(jnp.int32(1), jnp.int32(rows), keep_lesser, (keys[0], lane))
+
+
+@jax.jit
+def index_of_min(values: Array) -> Array:
+    """The first index of the least value. No value may be NaN."""
+    if len(values) == 1:
+        return jnp.int32(0)
+
+    def in_turn() -> Array:
+        # Two integer reductions vectorise, whereas XLA's own argmin is a serial chain of branches.
+        keys, index = sortable(values), lax.iota(np.int32, len(values))
+        few = len(keys) <= _LANES
+        keys, index = (compute_once(keys), index) if few else _least_in_each_lane(keys)
+        return jnp.min(jnp.where(keys == jnp.min(keys), index, np.iinfo(np.int32).max))
+
+    return by_layout(in_turn=in_turn, side_by_side=lambda: lax.argmin(values, 0, np.int32))
+
+
+def least(values: Array) -> Array:
+    """The least value. None may be NaN."""
+    return by_layout(
+        in_turn=lambda: take(values, index_of_min(values)), side_by_side=lambda: jnp.min(values)
+    )
+
+
+def index_of_max(values: Array) -> Array:
+    """The first index of the greatest value. No value may be NaN."""
+    return index_of_min(~values if values.dtype == bool else -values)
+
+
+@jax.jit
+def search_sorted(ordered: Array, values: Array) -> Array:
+    """For each value, the first index at which `ordered` is at least as large, else the last."""
+    last, rounds = len(ordered) - 1, (len(ordered) - 1).bit_length()
+
+    def by_halving() -> Array:
+        def halve(done: Array, below: Array) -> Array:
+            probe = below + (jnp.int32(1) << (rounds - 1 - done))
+            return jnp.where(take(ordered, jnp.minimum(probe - 1, last)) < values, probe, below)
+
+        start = jnp.zeros(values.shape, np.int32)
+        return jnp.minimum(lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, start), last)
+
+    return by_layout(
+        in_turn=by_halving, side_by_side=lambda: jnp.minimum(_count_below(ordered, values), last)
+    )
+
+
+def _count_below(ordered: Array, values: Array) -> Array:
+    """Each halving would be a launch, so find the row of `_LANES` first and then count in it."""
+    if len(ordered) <= ALL_PAIRS:
+        return jnp.sum(ordered[None] < values[:, None], axis=1, dtype=np.int32)
+    row = _count_below(ordered[_LANES - 1 :: _LANES], values)[:, None]
+    places = _LANES * row + lax.iota(np.int32, _LANES)[None]
+    below = take(ordered, jnp.minimum(places, len(ordered) - 1)) < values[:, None]
+    # Each lane also counts its place in the rows before: an addition afterwards would be a launch.
+    return jnp.sum(row + (below & (places < len(ordered))).astype(np.int32), axis=1, dtype=np.int32)
