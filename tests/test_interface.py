@@ -15,7 +15,7 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.cli import app
 
 PACKAGE = Path(je.__file__).parent
-LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random"]
+LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random", "fast"]
 
 
 def exported():

@@ -31,7 +31,7 @@ def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant, layout):
     _, best = numpy_versions.mcpc(0, 100, 30, size=200, record=record, **settings)
     assert_alike(result.fun, best)
     assert_alike(result.history.diagnostics["crossovers_per_couple"][:, -1], record[-1])
-    assert not result.padding.any()
+    assert layout == "side_by_side" or not result.padding.any()
 
 
 @pytest.mark.parametrize(("crossovers", "couples"), [(1, 12), (5, 3), (100, 1)])

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxevo import _checks, random
 from jaxevo._settings import keywords, probability
-from jaxevo.fast.fusion import compute_once, opaque
+from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import take
 from jaxevo.ops._common import floats, like, reals
 from jaxevo.ops._rare import rare_values
@@ -36,8 +36,8 @@ def to_grid(x: Array, precision: int) -> Array:
 
 
 def from_grid(number: Array, precision: int) -> Array:
-    # A true division gives the float nearest the decimal; by one number, XLA would multiply.
-    return number / opaque(jnp.full(number.shape, 10.0**precision, number.dtype))
+    # A true division gives the float nearest the decimal; by a known number, XLA would multiply.
+    return number / jnp.where(jnp.isnan(number), number, 10.0**precision)
 
 
 def _stepped(

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxevo import random
 from jaxevo.fast.fusion import compute_once
@@ -51,7 +51,7 @@ class Rates(NamedTuple):
 def default_rates(genes: Reals, blocks: Array, block: int, room: int, diagonal: bool) -> Rates:
     """For a population of `blocks` times `block`, with weights for `room` ranks."""
     n, size = genes.size, (blocks * block).astype(genes.dtype)
-    rank = np.arange(1, room + 1, dtype=genes.dtype)
+    rank = lax.iota(genes.dtype, room) + 1
     raw = compute_once(jnp.where(rank <= size, jnp.log((size + 1) / (2 * rank)), 0))  # eq. 49
     good, bad = jnp.maximum(raw, 0), jnp.maximum(-raw, 0)
     mu_eff, mu_bad = compute_once([jnp.sum(w) ** 2 / jnp.sum(w**2) for w in (good, bad)])
