@@ -14,10 +14,9 @@ os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.geten
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep them
 
-# Files of short searches, then files of single operators. The docstring examples are short too.
+# Folders and files of short searches and single operators. The docstring examples are short too.
 # Pinned searches, and whole algorithms against plain versions, must compile as they do for users.
-QUICK = {"argmin", "cli", "engine", "files", "gradients", "host", "problems", "spaces", "studies"}
-QUICK |= {"format_1", "ops", "random", "side_by_side"}
+QUICK = {"engine", "ops", "studies", "test_box", "test_cli", "test_problems", "test_random"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -54,9 +53,8 @@ def quick_compile():
 
 @pytest.fixture(autouse=True)
 def _compile_quickly_where_it_pays(request):
-    if request.path.stem.removeprefix("test_") in QUICK or isinstance(
-        request.node, pytest.DoctestItem
-    ):
+    place = {request.path.parent.name, request.path.stem}
+    if place & QUICK or isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("quick_compile")
 
 

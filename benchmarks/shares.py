@@ -18,7 +18,7 @@ from jax import lax
 
 import jaxevo as je
 from benchmarks.harness import CORES
-from jaxevo._settings import part
+from jaxevo._core.settings import part
 from jaxevo.algorithms import Algorithm, count
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.kernel import kernel

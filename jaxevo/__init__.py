@@ -1,6 +1,6 @@
 """Self-adaptive evolutionary optimisers in JAX: thousands of runs in one call."""
 
-from jaxevo import algorithms, ops, problems, random, studies
+from jaxevo import algorithms, fast, ops, problems, random, studies
 from jaxevo._version import VERSION as __version__
 from jaxevo.algorithms import (
     CCO,
@@ -19,7 +19,17 @@ from jaxevo.algorithms import (
     Portfolio,
     SelfAdaptiveSBX,
 )
-from jaxevo.engine import History, Optimizer, Result, Status, argmin, host, maximize, minimize
+from jaxevo.engine import (
+    AskTell,
+    History,
+    Optimizer,
+    Result,
+    Status,
+    argmin,
+    host,
+    maximize,
+    minimize,
+)
 from jaxevo.fast.layouts import layout
 from jaxevo.spaces import BitCoded, Bits, Box
 from jaxevo.studies.loading import load
@@ -36,6 +46,7 @@ __all__ = [
     "NSGA2",
     "RCMA",
     "SHADE",
+    "AskTell",
     "BitCoded",
     "Bits",
     "Box",
@@ -50,6 +61,7 @@ __all__ = [
     "__version__",
     "algorithms",
     "argmin",
+    "fast",
     "host",
     "layout",
     "load",

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -13,9 +13,10 @@ import typer
 from typer import Argument, Option
 
 import jaxevo as je
-from jaxevo.engine.result import usable
+from jaxevo.engine.storage.result import usable
 from jaxevo.studies import names, papers
 from jaxevo.studies.study_file import StudyFile
+from jaxevo.types import Json
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 Seed = Annotated[int, Option("--seed", "--key", help="The key.")]
@@ -27,7 +28,7 @@ def _commands() -> None:
     """Evolutionary optimisation, many runs at a time."""
 
 
-def _numbers(flag: str, text: str | None) -> Any:
+def _numbers(flag: str, text: str | None) -> Json:
     if text is None:
         return None
     try:
@@ -37,7 +38,7 @@ def _numbers(flag: str, text: str | None) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, Json]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise ValueError(f"--set {text!r} must have the form NAME=VALUE.")

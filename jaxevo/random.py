@@ -8,7 +8,7 @@ unrolled rounds vectorise on CPU. docs/reproducibility.md gives the full definit
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxevo import _checks
+from jaxevo._core import checks
 from jaxevo.fast.fusion import compute_once, compute_together, small_table
 from jaxevo.fast.layouts import by_layout
 from jaxevo.fast.ranking import ranks
+from jaxevo.types import AnyArray, Key, Shape
 
 __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
 
-Key = Any  # an int, a typed Threefry key or a legacy uint32 key
-Shape = tuple[int, ...]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def key_words(key: Key) -> Any:
+def key_words(key: Key) -> Array:
     """The two 32-bit words of a key."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if "threefry2x32" not in str(jax.random.key_impl(key)):
@@ -40,10 +39,10 @@ def key_words(key: Key) -> Any:
             )
         key = jax.random.key_data(key)
     is_array = isinstance(key, np.ndarray | jax.Array)
-    if is_array and key.shape == (2,) and key.dtype == np.uint32:
-        return key
-    if is_array and key.shape == () and key.dtype.kind in "iu":
-        if _checks.is_traced(key):
+    if isinstance(key, AnyArray) and key.shape == (2,) and key.dtype == np.uint32:
+        return cast(Array, key)
+    if isinstance(key, AnyArray) and key.shape == () and key.dtype.kind in "iu":
+        if checks.is_traced(key):
             high = key >> 32 if key.dtype.itemsize == 8 else jnp.zeros_like(key)
             return jnp.stack([high, key]).astype(np.uint32)
         key = int(key)
@@ -52,7 +51,8 @@ def key_words(key: Key) -> Any:
         raise TypeError(
             f"key {shown} must be an int or one JAX key; for several runs pass one key and runs=."
         )
-    return np.array(divmod(_checks.whole("key", key, 0, 2**64 - 1), 2**32), np.uint32)
+    words = divmod(checks.whole("key", key, 0, 2**64 - 1), 2**32)
+    return cast(Array, np.array(words, np.uint32))  # on the host, so that no backend starts
 
 
 def key_number(key: Key) -> int:
@@ -116,7 +116,9 @@ def split(key: Key, count: int = 2) -> Array:
     return _derive(key, lax.iota(np.uint32, count))
 
 
-def draw(key: Key, shape: Shape, transform: Callable[[Array], Any], start: ArrayLike = 0) -> Any:
+def draw(
+    key: Key, shape: Shape, transform: Callable[[Array], Array], start: ArrayLike = 0
+) -> Array:
     """The elementwise `transform` of the key's words, from position `start` on.
 
     It runs once, on one long axis, where logarithms and the like vectorise fully.
@@ -124,7 +126,7 @@ def draw(key: Key, shape: Shape, transform: Callable[[Array], Any], start: Array
     count = math.prod(shape)
     counter = lax.iota(np.uint32, _whole_vectors(count)) + jnp.asarray(start, np.uint32)
     x, y = _threefry(key_words(key), counter)
-    return jax.tree.map(lambda flat: flat[:count].reshape(shape), compute_once(transform(x ^ y)))
+    return compute_once(transform(x ^ y))[:count].reshape(shape)
 
 
 def bits(key: Key, shape: Shape = ()) -> Array:
@@ -198,7 +200,7 @@ def uniform(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Arra
     >>> round(float(uniform(0)), 4)
     0.9477
     """
-    return draw(key, shape, lambda words: to_unit(words, _checks.float_dtype(dtype)))
+    return draw(key, shape, lambda words: to_unit(words, checks.float_dtype(dtype)))
 
 
 def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -207,7 +209,7 @@ def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array
     >>> round(float(normal(0)), 3)
     1.623
     """
-    return draw(key, shape, lambda words: to_normal(words, _checks.float_dtype(dtype)))
+    return draw(key, shape, lambda words: to_normal(words, checks.float_dtype(dtype)))
 
 
 def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxevo.engine import job
-from jaxevo.engine.ledger import Ledger
+from jaxevo.engine.drivers import job
+from jaxevo.engine.storage.run_table import RunTable
 
 LAYOUTS = "in_turn", "side_by_side"
 
@@ -113,7 +113,7 @@ def keys(count):
 
 def interrupted(call, notes=2):
     """Make `call` with short time slices, and press Ctrl-C after some of them."""
-    note, made = Ledger.note, itertools.count(1)
+    note, made = RunTable.note, itertools.count(1)
 
     def note_and_interrupt(*args):
         note(*args)
@@ -121,8 +121,19 @@ def interrupted(call, notes=2):
             raise KeyboardInterrupt
 
     with (
-        mock.patch.object(Ledger, "note", note_and_interrupt),
+        mock.patch.object(RunTable, "note", note_and_interrupt),
         mock.patch.object(job, "SLICE_SECONDS", 1e-9),
         pytest.raises(KeyboardInterrupt),
     ):
         call()
+
+
+def by_scan(search, fun, key, steps):
+    """The state of an `AskTell` after some `steps`."""
+
+    def step(state, _):
+        x, _, state = search.ask(state)
+        return search.tell(state, jax.vmap(fun)(x)), None
+
+    x = search.first(key)
+    return jax.lax.scan(step, search.init(key, x, jax.vmap(fun)(x)), length=steps)[0]

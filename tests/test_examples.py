@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import jaxevo as je
+from jaxevo.fast.programs import equations
 from jaxevo.studies.study_file import StudyFile
 
 ROOT = Path(__file__).parent.parent
@@ -36,6 +37,24 @@ def test_network_weights():
     found = example("network_weights", "__main__")
     predicted = found["predict"](found["result"].best().x, found["points"])
     assert np.mean(predicted == found["labels"]) >= 0.98
+
+
+def test_own_hybrid():
+    curves = example("own_hybrid", "__main__")["curves"]
+    assert curves.shape == (1000, 100)
+    assert np.all(np.diff(curves, axis=1) <= 0)
+    assert np.median(curves[:, -1]) < 0.1 * np.median(curves[:, 0])
+
+
+def test_the_manuals_algorithm_is_one_kernel_and_never_makes_the_host_wait(quick_compile):
+    found = {}
+    exec("\n".join(BLOCK.findall((ROOT / "docs" / "extending.md").read_text())), found)
+    call = {"key": 0, "algorithm": found["Shrinking"](), "max_evals": 900, "runs": 4}
+    search = lambda: je.minimize(found["problem"].fun, found["problem"].space, **call)  # noqa: E731
+    assert je.fast.why_not_one_kernel(search) == []
+    with je.layout("side_by_side"):
+        names = [each.primitive.name for each in equations(jax.make_jaxpr(search)().jaxpr)]
+    assert (names.count("while"), names.count("cond")) == (1, 0)  # the loop over blocks
 
 
 def test_train_through_argmin():

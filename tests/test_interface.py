@@ -16,11 +16,13 @@ from jaxevo.cli import app
 
 PACKAGE = Path(je.__file__).parent
 LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random", "fast"]
+LAYERS += ["_core", "types", "_version"]
+ENGINE = ["api", "drivers", "gradients", "plan", "run", "storage"]
 
 
 def exported():
     seen = set()
-    for module in je, je.algorithms, je.ops, je.problems, je.random, je.studies:
+    for module in je, je.algorithms, je.fast, je.ops, je.problems, je.random, je.studies:
         for name in module.__all__:
             if callable(item := getattr(module, name)) and item not in seen:
                 seen.add(item)
@@ -68,24 +70,29 @@ def test_everything_exported_has_an_example():
     assert [name for name, item in exported() if ">>>" not in (item.__doc__ or "")] == []
 
 
-def test_imports_point_down_the_layers():
-    def depth(part):
-        return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+def depth(parts):
+    """Of a module, from the parts of its name after "jaxevo"."""
+    inner = parts[1] if parts[0] == "engine" and len(parts) > 1 else None
+    return LAYERS.index(parts[0]), ENGINE.index(inner) if inner in ENGINE else -1
 
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            for alias in node.names:
+                package, *parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(
+                    "."
+                )
+                if package == "jaxevo":
+                    yield parts
+
+
+def test_imports_point_down_the_layers():
     checked = 0
     for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in (
-            ()
-            if layer in ("__init__", "__main__", "cli")
-            else ast.walk(ast.parse(path.read_text()))
-        ):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{path} has a relative import"
-                for alias in node.names:
-                    parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                    if parts[0] == "jaxevo":
-                        target, checked = parts[1], checked + 1
-                        assert target in LAYERS or target.startswith("_"), (path, target)
-                        assert depth(target) >= depth(layer), f"{path} imports {target}"
+        own = path.relative_to(PACKAGE).with_suffix("").parts
+        for target in imports(path) if own[0] not in ("__init__", "__main__", "cli") else ():
+            assert depth(target) >= depth(own), f"{path} imports {'.'.join(target)}"
+            checked += 1
     assert checked > 300

@@ -16,16 +16,18 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine import job, loop, side_by_side
-from jaxevo.engine.ledger import Ledger
-from jaxevo.engine.structure import by_path
-from jaxevo.engine.task import make_task
-from jaxevo.fast.kernel import _fits_a_kernel
-from jaxevo.fast.programs import equations
+from jaxevo.engine.drivers import job
+from jaxevo.engine.drivers.in_turn import loop
+from jaxevo.engine.drivers.side_by_side import loop as side_by_side
+from jaxevo.engine.plan.request import Request
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.engine.storage.trees import by_path
 from jaxevo.studies.names import ALGORITHMS
 from tests.helpers import (
     LAYOUTS,
     assert_same_bits,
+    by_scan,
     counting_compiles,
     interrupted,
     row,
@@ -35,7 +37,6 @@ from tests.helpers import (
 BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
 BUDGET = 1503
-WRAPPERS = {"custom_vmap_call", "xla_metadata_value"}  # around the kernel
 WITHOUT_GRADIENTS = {je.Polished: {"local_search": je.ops.SolisWets()}}
 PINNED = {
     layout: json.loads((Path(__file__).parent / name).read_text())
@@ -143,10 +144,12 @@ def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(
     kind, layout, dtype, population, x64
 ):
     space, options = je.Box(LOWER, UPPER, dtype=dtype), {"target": None, "x0": None, "history": 3}
-    task = make_task(small(kind, population), space, key=0, max_evals=99, maximize=False, **options)
-    objective = jax.tree_util.Partial(objective_for(kind))
-    task = dataclasses.replace(task, objective=je._function.Function.of(objective))
-    data = (dtype(0), np.int32(BOWL))
+    options |= {"key": 0, "max_evals": 99, "maximize": False}
+    setup, data = Setup(algorithm=small(kind, population), space=space, **options), (dtype(0), 0)
+    task, data = (
+        Request.of(setup, objective_for(kind), constraints=None, runs=1, args=data).task,
+        (),
+    )
     with jax.numpy_rank_promotion("raise"):
         record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, np.int32(0), data)
         if layout == "in_turn":
@@ -209,8 +212,7 @@ def test_it_lowers_for_accelerators_without_callbacks(kind):
 
 def test_the_whole_search_is_one_kernel_on_cpu(kind):
     """An operation that XLA cannot put in a kernel would make the search several times slower."""
-    traced = jax.make_jaxpr(lambda key: search(kind, key=key).fun)(0)
-    assert {e.primitive.name for e in equations(traced.jaxpr) if not _fits_a_kernel(e)} <= WRAPPERS
+    assert je.fast.why_not_one_kernel(lambda: search(kind)) == []
 
 
 def test_3_and_4_every_computed_point_is_counted_and_inside(kind, layout, quick_compile):
@@ -279,6 +281,16 @@ def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
     assert_same_bits(optimizer.result, row(expected, 0))
 
 
+def test_ask_tell_in_a_scan_is_the_same_search(kind, layout):
+    objective = functools.partial(objective_for(kind), shift=np.float32(0.75), which=HALF_NAN)
+    own = je.AskTell(without_gradients(kind), je.Box(LOWER, UPPER), max_evals=103)
+    with unoptimised():
+        found = jax.jit(lambda key: own.result(by_scan(own, objective, key, 200)))(3)
+    expected = search(kind, (HALF_NAN,), algorithm=without_gradients(kind), max_evals=103)
+    assert (found.evals, found.status) == (103, je.Status.BUDGET_SPENT)
+    np.testing.assert_allclose(found.x, expected.x[0], atol=1e-4)
+
+
 @pytest.mark.parametrize("budget", [25, 26, 61, BUDGET])
 def test_3_the_budget_is_spent_exactly_and_fun_belongs_to_x(kind, layout, budget):
     result = search(kind, max_evals=budget)
@@ -302,15 +314,15 @@ def test_5_bad_values_lose_and_leave_other_runs_alone(kind, layout):
 
 
 def test_5_no_nan_enters_the_state(kind, layout):
-    states, note = [], Ledger.note
+    states, note = [], RunTable.note
 
-    def keeping_states(ledger, rows, result, records):
+    def keeping_states(table, rows, result, records):
         running = np.flatnonzero(result.status == je.Status.RUNNING)
         states.append(row(by_path(records.run.state), running))
-        note(ledger, rows, result, records)
+        note(table, rows, result, records)
 
     with (
-        mock.patch.object(Ledger, "note", keeping_states),
+        mock.patch.object(RunTable, "note", keeping_states),
         mock.patch.object(job, "SLICE_SECONDS", 1e-9),
     ):
         search(kind, (HALF_INF, ALL_INF, CONSTANT, SLOPE, PIT), max_evals=longer(kind))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxevo import random
-from jaxevo.ops._rare import rare_bits, rare_values
+from jaxevo.ops.mutation.rare import rare_bits, rare_values
 from tests.helpers import assert_counts, assert_follows, assert_share, keys
 
 

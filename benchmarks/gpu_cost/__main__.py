@@ -14,7 +14,7 @@ import jaxevo as je
 from benchmarks.gpu_cost import h100
 from benchmarks.gpu_cost.counts import Cost, Program
 from benchmarks.gpu_cost.searches import evosax_search, jaxevo_search
-from jaxevo.engine import memory
+from jaxevo.engine.plan import memory
 from jaxevo.studies.names import ALGORITHMS
 
 PEERS = {"GA": "SimpleGA", "SHADE": "DifferentialEvolution", "CMAES": "CMA_ES"}

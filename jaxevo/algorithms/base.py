@@ -2,14 +2,20 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 from jax import Array
 
-from jaxevo._settings import Settings, choice, count, operator, rate, size
+from jaxevo._core.settings import Settings, choice, count, operator, rate, size
 from jaxevo.spaces import Reals, Space
+from jaxevo.types import Cost, Genomes, PyTree
 
 __all__ = ["Algorithm", "Batch", "choice", "count", "operator", "rate", "size"]
+
+
+State = TypeVar("State")
+#: The `Genes` of the space that `search_space` returned. A subclass says which kind it takes.
+OwnGenes: TypeAlias = Any
 
 
 class Batch(NamedTuple):
@@ -19,21 +25,23 @@ class Batch(NamedTuple):
     True
     """
 
-    x: Array  # the genomes as they were evaluated, inside the space
-    cost: Array  # lower is better; never NaN; +inf for bad values and where `mask` is off
+    x: Genomes  # the genomes as they were evaluated, inside the space
+    cost: Cost  # lower is better; never NaN; +inf for bad values and where `mask` is off
     mask: Array  # the slots that were asked for and fitted in the budget
-    evals_left: Any = None  # in the run's budget, after this batch
-    values: Any = None  # rows that `members` hands back, so that the result has the raw values
-    gradient: Any = None  # of the first slot's cost, where `wants_gradient` asked for it
+    #: In the run's budget, after this batch. The engine always gives it.
+    evals_left: Array = None  # type: ignore[assignment]
+    values: PyTree = None  # rows that `members` hands back, so that the result has the raw values
+    gradient: Array | None = None  # of the first slot's cost, where `wants_gradient` asked for it
 
 
-class Algorithm(Settings, abc.ABC):
+class Algorithm(Settings, abc.ABC, Generic[State]):
     """An algorithm proposes genomes and absorbs their costs, and does nothing else.
 
     The engine draws and evaluates the first population, then alternates `ask` and `tell`. It
     counts, tracks the best and keeps points inside the space. A subclass is a frozen dataclass:
     declare its settings with `size`, `count`, `rate`, `choice` and `operator`. Its state is any
-    pytree whose shapes and dtypes never change. docs/extending.md has an example.
+    pytree whose shapes and dtypes never change, and `Algorithm[State]` names its type.
+    docs/extending.md has an example.
 
     >>> import jaxevo as je
     >>> isinstance(je.GA(), Algorithm), je.GA().name
@@ -59,7 +67,7 @@ class Algorithm(Settings, abc.ABC):
         """How many of a `sparse` ask's `slots` are evaluated at a time."""
         return max(math.ceil(slots / 8), min(slots // 4, 4), 1)
 
-    def wants_gradient(self, state: Any) -> Array:
+    def wants_gradient(self, state: State) -> Array:
         """Whether the last `ask` was for its first slot alone, and for the gradient there."""
         raise NotImplementedError
 
@@ -69,30 +77,30 @@ class Algorithm(Settings, abc.ABC):
             raise TypeError(f"{self.name} needs a Box, not {space!r}; use GA or MCPC.")
         return space
 
-    def first_size(self, genes: Any) -> int:
+    def first_size(self, genes: OwnGenes) -> int:
         """How many genomes the first population has: by default the `population` setting."""
         return self.population  # type: ignore[attr-defined]
 
-    def first_population(self, key: Array, genes: Any) -> Array:
+    def first_population(self, key: Array, genes: OwnGenes) -> Array:
         """The genomes to start from, before `x0` takes its places."""
         return genes.sample(key, self.first_size(genes))
 
     @abc.abstractmethod
-    def init(self, key: Array, genes: Any, batch: Batch) -> Any:
+    def init(self, key: Array, genes: OwnGenes, batch: Batch) -> State:
         """The state, from the first population."""
 
     @abc.abstractmethod
-    def ask(self, key: Array, genes: Any, state: Any) -> tuple[Array, Array, Any]:
+    def ask(self, key: Array, genes: OwnGenes, state: State) -> tuple[Genomes, Array, State]:
         """A fixed number of genomes, a mask of those to evaluate, and the state."""
 
     @abc.abstractmethod
-    def tell(self, key: Array, genes: Any, state: Any, batch: Batch) -> Any:
+    def tell(self, key: Array, genes: OwnGenes, state: State, batch: Batch) -> State:
         """The state after the last `ask` was answered with `batch`."""
 
-    def members(self, state: Any) -> tuple[Array, Any]:
+    def members(self, state: State) -> tuple[Genomes, PyTree]:
         """With several objectives: the genomes to report, and their rows of `Batch.values`."""
         raise NotImplementedError
 
-    def diagnostics(self, genes: Any, state: Any) -> dict[str, Array]:
+    def diagnostics(self, genes: OwnGenes, state: State) -> dict[str, Array]:
         """Quantities for the history. This runs once per history point, not once per step."""
         return {}

@@ -1,30 +1,38 @@
 """Real-coded CHC (Eshelman, 1991), as Lozano et al. (2004) compare with."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo._settings import part
-from jaxevo.algorithms._breeding import alone, better_first
+from jaxevo._core.settings import part
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
-from jaxevo.fast.control import branch, choose, switch, update_if
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import put_row, take
-from jaxevo.fast.ranking import index_of_max, index_of_min
-from jaxevo.ops._common import Population, cross, like
-from jaxevo.ops.survival import fittest, replace_if_better
+from jaxevo.algorithms.breeding import alone, better_first
+from jaxevo.fast import (
+    branch,
+    choose,
+    compute_once,
+    index_of_max,
+    index_of_min,
+    put_row,
+    switch,
+    take,
+    update_if,
+)
+from jaxevo.ops._common import Population, like
+from jaxevo.ops.crossover.couples import cross
+from jaxevo.ops.survival.replacement import fittest, replace_if_better
 from jaxevo.spaces import Reals
+from jaxevo.types import Crossover, Genomes, PyTree
 
 
 class State(NamedTuple):
     members: Population
     threshold: Array  # below 0: restart
     children: Population
-    climb: Any  # the local search's state
+    climb: PyTree  # the local search's state
     waiting: Array  # the children still to be searched from
     current: Array  # the one whose search is under way, or -1
     restarts: Array
@@ -50,7 +58,7 @@ def gray_distance(a: Array, b: Array, genes: Reals) -> Array:
     return jnp.sum(lax.population_count(differing ^ (differing >> 1)), axis=-1, dtype=np.int32)
 
 
-class CHC(Algorithm):
+class CHC(Algorithm[State]):
     """Cross-generational elitist selection, with incest prevention and restarts.
 
     Members pair at random, and have two children only if half the Hamming distance of their
@@ -69,8 +77,8 @@ class CHC(Algorithm):
     """
 
     population: int = size(50, 2)
-    crossover: Callable[..., Any] = operator(ops.pbx)
-    local_search: Any = part(None, ops.LocalSearch)
+    crossover: Crossover = operator(ops.pbx)
+    local_search: ops.LocalSearch | None = part(None, ops.LocalSearch)
     local_search_rate: float = rate(0.0625)
 
     sparse = True
@@ -97,7 +105,7 @@ class CHC(Algorithm):
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         members, couples = state.members, (self.population + 1) // 2
 
-        def mate() -> tuple[Array, Array, Any]:
+        def mate() -> tuple[Genomes, Array, PyTree]:
             pair_key, cross_key = random.split(key)
             shuffled = random.permutation(pair_key, self.population)
             chosen = better_first(members.cost, shuffled[:couples], shuffled[-couples:])
@@ -107,11 +115,12 @@ class CHC(Algorithm):
             mask = jnp.concatenate([allowed, allowed])
             return children[: self.population], mask[: self.population], state.climb
 
-        def restart() -> tuple[Array, Array, Any]:
+        def restart() -> tuple[Genomes, Array, PyTree]:
             others = lax.iota(np.int32, self.population) != index_of_min(members.cost)
             return genes.sample(key, self.population), others, state.climb
 
-        def climb() -> tuple[Array, Array, Any]:
+        def climb() -> tuple[Genomes, Array, PyTree]:
+            assert self.local_search is not None
             point, climbed = self.local_search.ask(key, genes, state.climb)
             return *alone(point, self.population), climbed
 
@@ -146,6 +155,7 @@ class CHC(Algorithm):
     def _climb(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         """Choose the new children to search from, or take a step. They are searched in turn."""
         search, told = self.local_search, Population(batch.x, batch.cost)
+        assert search is not None
 
         def choose_children() -> tuple[State, Array]:
             u = random.uniform(key, batch.mask.shape, np.float32)

@@ -1,16 +1,15 @@
-"""The covariance matrix adaptation evolution strategy."""
+"""CMA-ES with restarts. `cma/equations.py` holds the update, beside its reference."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevo._settings import flag
+from jaxevo._core.settings import flag
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
+from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.cma import CMA, usual_population
-from jaxevo.fast.control import update_if
-from jaxevo.fast.indexing import take
-from jaxevo.fast.ranking import index_of_min
+from jaxevo.fast import update_if
 from jaxevo.spaces import Reals
 
 
@@ -19,7 +18,7 @@ class State(NamedTuple):
     restarts: Array
 
 
-class CMAES(Algorithm):
+class CMAES(Algorithm[State]):
     """CMA-ES with the active update, bounds, and restarts that double the population (IPOP).
 
     It learns the covariance of a normal distribution, and so the scales of the variables and
@@ -50,7 +49,7 @@ class CMAES(Algorithm):
         return self.sigma * (genes.init_upper - genes.init_lower)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        best = take(batch.x, index_of_min(batch.cost))
+        best = best_of(batch).x
         cma = CMA.start(
             genes,
             best,

@@ -1,23 +1,22 @@
 """Steady-state models in which one family has many children: G3, MGG, family competition."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevo import ops, random
-from jaxevo.algorithms._breeding import better_first, everyone, mutate
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import put_row, take
-from jaxevo.fast.ranking import index_of_min
-from jaxevo.ops._common import Population, cross, joined
-from jaxevo.ops.selection import someone_else, two_members
-from jaxevo.ops.survival import fittest, replace_if_better
+from jaxevo.algorithms.breeding import best_of, better_first, everyone, mutate
+from jaxevo.fast import compute_once, index_of_min, put_row, take
+from jaxevo.ops._common import Population, joined
+from jaxevo.ops.crossover.couples import cross
+from jaxevo.ops.selection.mating import someone_else, two_members
+from jaxevo.ops.survival.replacement import fittest, replace_if_better
 from jaxevo.spaces import Reals
+from jaxevo.types import Crossover, Mutation
 
 
 class State(NamedTuple):
@@ -25,12 +24,12 @@ class State(NamedTuple):
     parents: Array  # the indices of the last family's two parents
 
 
-class _TwoParents(Algorithm):
+class _TwoParents(Algorithm[State]):
     """Two parents have `offspring` children, and two survivors take two places."""
 
     population: int = size(100, 2)
     offspring: int = size(2, 1)
-    crossover: Callable[..., Any] = operator(ops.pbx)
+    crossover: Crossover = operator(ops.pbx)
 
     @abc.abstractmethod
     def _parents(self, key: Array, cost: Array) -> Array:
@@ -112,7 +111,10 @@ class MGG(_TwoParents):
         return state.parents, take(family, jnp.stack([best, lucky]))
 
 
-class FamilyCompetition(Algorithm):
+Turn = tuple[Population, Array]  # the members, and the next father
+
+
+class FamilyCompetition(Algorithm[Turn]):
     """Family competition (Yang and Kao, 2000), in the outline that Lozano et al. give.
 
     Each member in turn fathers `offspring` children, each crossed with a random mate at
@@ -125,15 +127,15 @@ class FamilyCompetition(Algorithm):
 
     population: int = size(60, 2)
     offspring: int = size(6, 1)
-    crossover: Callable[..., Any] = operator(ops.pbx)
-    mutation: Callable[..., Any] = operator(ops.bga_mutation)
+    crossover: Crossover = operator(ops.pbx)
+    mutation: Mutation = operator(ops.bga_mutation)
     crossover_rate: float = rate(0.8)
     mutation_rate: float | None = rate(None)
 
-    def init(self, key: Array, genes: Reals, batch: Batch) -> tuple[Population, Array]:
+    def init(self, key: Array, genes: Reals, batch: Batch) -> Turn:
         return Population(batch.x, batch.cost), jnp.int32(0)
 
-    def ask(self, key: Array, genes: Reals, state: Any) -> tuple[Array, Array, Any]:
+    def ask(self, key: Array, genes: Reals, state: Turn) -> tuple[Array, Array, Turn]:
         (members, turn), (draw_key, cross_key, mutate_key) = state, random.split(key, 3)
         words = random.bits(draw_key, (2, self.offspring))
         mates = take(members.x, compute_once(someone_else(words[0], turn, self.population)))
@@ -144,7 +146,7 @@ class FamilyCompetition(Algorithm):
         children = mutate(self.mutation, mutate_key, children, genes, self.mutation_rate)
         return children, everyone(children), state
 
-    def tell(self, key: Array, genes: Reals, state: Any, batch: Batch) -> tuple[Population, Array]:
+    def tell(self, key: Array, genes: Reals, state: Turn, batch: Batch) -> Turn:
         members, turn = state
-        child = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
+        child = best_of(batch)
         return replace_if_better(members, turn, child), (turn + 1) % self.population

@@ -1,23 +1,21 @@
 """The generational genetic algorithm."""
 
-from collections.abc import Callable
-from typing import Any
-
 from jax import Array
 
 from jaxevo import ops
-from jaxevo.algorithms._breeding import (
+from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.algorithms.breeding import (
     check_elites,
     everyone,
     offspring,
     usual_operators,
 )
-from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Space
+from jaxevo.types import Crossover, Genes, Mutation, Selection
 
 
-class GA(Algorithm):
+class GA(Algorithm[Population]):
     """A generational genetic algorithm, composed from operators.
 
     Each generation selects couples, crosses and mutates them into `population` children, and
@@ -38,9 +36,9 @@ class GA(Algorithm):
     """
 
     population: int = size(100, 2)
-    selection: Callable[..., Any] = operator(ops.tournament)
-    crossover: Callable[..., Any] | None = operator(None, usual=ops.sbx)
-    mutation: Callable[..., Any] | None = operator(None, usual=ops.polynomial_mutation)
+    selection: Selection = operator(ops.tournament)
+    crossover: Crossover | None = operator(None, usual=ops.sbx)
+    mutation: Mutation | None = operator(None, usual=ops.polynomial_mutation)
     crossover_rate: float = rate(0.9)
     mutation_rate: float | None = rate(None)
     elites: int = size(1, 0)
@@ -51,13 +49,23 @@ class GA(Algorithm):
     def search_space(self, space: Space) -> Space:
         return space
 
-    def init(self, key: Array, genes: Any, batch: Batch) -> Population:
+    def init(self, key: Array, genes: Genes, batch: Batch) -> Population:
         return Population(batch.x, batch.cost)
 
-    def ask(self, key: Array, genes: Any, state: Population) -> tuple[Array, Array, Population]:
-        operators = usual_operators(genes, self.crossover, self.mutation)
-        children = offspring(self, *operators, key, genes, *state)
+    def ask(self, key: Array, genes: Genes, state: Population) -> tuple[Array, Array, Population]:
+        crossover, mutation = usual_operators(genes, self.crossover, self.mutation)
+        children = offspring(
+            key,
+            genes,
+            state.x,
+            state.cost,
+            selection=self.selection,
+            crossover=crossover,
+            crossover_rate=self.crossover_rate,
+            mutation=mutation,
+            mutation_rate=self.mutation_rate,
+        )
         return children, everyone(children), state
 
-    def tell(self, key: Array, genes: Any, state: Population, batch: Batch) -> Population:
+    def tell(self, key: Array, genes: Genes, state: Population, batch: Batch) -> Population:
         return Population(*ops.elitism(*state, batch.x, batch.cost, elites=self.elites))

@@ -1,25 +1,27 @@
-"""NSGA-II (Deb, Pratap, Agarwal and Meyarivan, 2002), with standard or self-adaptive SBX."""
+"""NSGA-II, with standard or self-adaptive SBX.
+
+Deb, Pratap, Agarwal and Meyarivan (2002), https://doi.org/10.1109/4235.996017. The members are
+kept in the order of the crowded comparison, so a tournament compares their places.
+"""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo import ops
-from jaxevo._settings import flag
-from jaxevo.algorithms._adaptive_breeding import Breeding, Recipe
-from jaxevo.algorithms._breeding import everyone, offspring, usual_operators
-from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
-from jaxevo.fast.control import update_if
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import take
+from jaxevo._core.settings import flag
+from jaxevo.algorithms.base import Algorithm, Batch, OwnGenes, operator, rate, size
+from jaxevo.algorithms.breeding import everyone, offspring, usual_operators
+from jaxevo.algorithms.papers.adaptive_breeding import Breeding, Recipe
+from jaxevo.fast import compute_once, take, update_if
 from jaxevo.ops._common import joined
-from jaxevo.ops.pareto import best_first
-from jaxevo.ops.simulated_binary import MAX_ETA
+from jaxevo.ops.crossover.self_adaptive import MAX_ETA
+from jaxevo.ops.survival.pareto import best_first
 from jaxevo.spaces import Space
+from jaxevo.types import Crossover, Genomes, Mutation, PyTree, Selection
 
 _BOUNDED_SBX = functools.partial(ops.sbx, mode="bounded")
 
@@ -27,17 +29,17 @@ _BOUNDED_SBX = functools.partial(ops.sbx, mode="bounded")
 class Members(NamedTuple):
     x: Array
     cost: Array
-    values: Any
+    values: PyTree
 
 
 class State(NamedTuple):
     members: Members  # best first
-    eta: Any  # this and `breeding` are None with a fixed crossover
-    breeding: Any
+    eta: Array | None  # this and `breeding` are None with a fixed crossover
+    breeding: Breeding | None
     generation: Array
 
 
-class NSGA2(Algorithm):
+class NSGA2(Algorithm[State]):
     """The elitist non-dominated sorting GA, for two or more objectives.
 
     Parents and children compete: by front first, then by crowding distance. The result holds
@@ -65,9 +67,9 @@ class NSGA2(Algorithm):
     """
 
     population: int = size(100, 2)
-    selection: Callable[..., Any] = operator(functools.partial(ops.tournament, replace=False))
-    crossover: Callable[..., Any] | None = operator(None, usual=_BOUNDED_SBX)
-    mutation: Callable[..., Any] | None = operator(None, usual=ops.polynomial_mutation)
+    selection: Selection = operator(functools.partial(ops.tournament, replace=False))
+    crossover: Crossover | None = operator(None, usual=_BOUNDED_SBX)
+    mutation: Mutation | None = operator(None, usual=ops.polynomial_mutation)
     crossover_rate: float = rate(0.9)
     mutation_rate: float | None = rate(None)
     self_adaptive: bool = flag(False)
@@ -105,7 +107,7 @@ class NSGA2(Algorithm):
         )
         return Recipe(self.selection, mutation, *rates, self.alpha, "masked", swap=True)
 
-    def init(self, key: Array, genes: Any, batch: Batch) -> State:
+    def init(self, key: Array, genes: OwnGenes, batch: Batch) -> State:
         members = Members(batch.x, batch.cost, batch.values)
         members = take(members, best_first(members.cost, self.population))
         if not self.self_adaptive:
@@ -113,38 +115,48 @@ class NSGA2(Algorithm):
         eta = jnp.full(self.population, self.eta, genes.dtype)
         return State(members, eta, Breeding.start(self._recipe(), key, members, eta), jnp.int32(0))
 
-    def ask(self, key: Array, genes: Any, state: State) -> tuple[Array, Array, State]:
+    def ask(self, key: Array, genes: OwnGenes, state: State) -> tuple[Array, Array, State]:
         standing = lax.iota(genes.dtype, self.population)
-        if self.self_adaptive:
+        if state.breeding is not None and state.eta is not None:
             x, mask, breeding = state.breeding.ask(
                 self._recipe(), key, genes, state.members, state.eta, standing
             )
             return x, mask, state._replace(breeding=breeding)
-        operators = usual_operators(genes, self.crossover, self.mutation, _BOUNDED_SBX)
-        x = offspring(self, *operators, key, genes, state.members.x, standing)
+        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, _BOUNDED_SBX)
+        x = offspring(
+            key,
+            genes,
+            state.members.x,
+            standing,
+            selection=self.selection,
+            crossover=crossover,
+            crossover_rate=self.crossover_rate,
+            mutation=mutation,
+            mutation_rate=self.mutation_rate,
+        )
         return x, everyone(x), state
 
-    def tell(self, key: Array, genes: Any, state: State, batch: Batch) -> State:
+    def tell(self, key: Array, genes: OwnGenes, state: State, batch: Batch) -> State:
         told = Members(batch.x, batch.cost, batch.values)
-        if not self.self_adaptive:
+        if state.breeding is None:
             return self._survive(state, told, None)
         breeding = state.breeding.tell(state.members, told, batch.mask)
 
         def survive(state: State) -> State:
-            return self._survive(state, breeding.children, breeding.brood.eta)
+            return self._survive(state, cast(Members, breeding.children), breeding.brood.eta)
 
         # When the budget ends between the two steps, the children compete as they are.
         complete = state.breeding.revising | (batch.evals_left == 0)
         return update_if(complete, survive, state._replace(breeding=breeding))
 
-    def _survive(self, state: State, children: Members, eta: Any) -> State:
+    def _survive(self, state: State, children: Members, eta: Array | None) -> State:
         everyone = compute_once(joined((state.members, state.eta), (children, eta)))
         members, eta = take(everyone, best_first(everyone[0].cost, self.population))
         return State(members, eta, state.breeding, state.generation + 1)
 
-    def members(self, state: State) -> tuple[Array, Any]:
+    def members(self, state: State) -> tuple[Genomes, PyTree]:
         return state.members.x, state.members.values
 
-    def diagnostics(self, genes: Any, state: State) -> dict[str, Array]:
-        adapted = {"eta": jnp.mean(state.eta)} if self.self_adaptive else {}
+    def diagnostics(self, genes: OwnGenes, state: State) -> dict[str, Array]:
+        adapted = {} if state.eta is None else {"eta": jnp.mean(state.eta)}
         return {"generation": state.generation, **adapted}

@@ -1,6 +1,6 @@
 """Any algorithm, with a local search of its best point at the end."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +8,28 @@ import numpy as np
 from jax import Array
 
 from jaxevo import ops
-from jaxevo._settings import part
-from jaxevo.algorithms._breeding import alone
+from jaxevo._core.settings import part
 from jaxevo.algorithms.base import Algorithm, Batch, count
+from jaxevo.algorithms.breeding import alone, best_of, better_of
 from jaxevo.algorithms.portfolio import Portfolio
-from jaxevo.fast.control import branch, choose
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import take
-from jaxevo.fast.ranking import index_of_min
+from jaxevo.fast import branch, choose
 from jaxevo.fast.running import first_of
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Box, Reals, Space
+from jaxevo.types import Genomes, PyTree
 
 
 class State(NamedTuple):
-    inner: Any
+    inner: PyTree  # the algorithm's state
     best: Population
-    climb: Any
+    climb: PyTree  # the local search's
     polishing: Array
     reserve: Array
     evals_left: Array
     local_evals: Array
 
 
-class Polished(Algorithm):
+class Polished(Algorithm[State]):
     """`algorithm`, and then a local search from its best point with the last `evals` of the budget.
 
     If the local search ends early, twice what it took stays in reserve and the rest goes back to
@@ -50,8 +48,8 @@ class Polished(Algorithm):
     True
     """
 
-    algorithm: Any = part(Portfolio(), Algorithm)
-    local_search: Any = part(ops.GradientSearch(n_it=1000), ops.LocalSearch)
+    algorithm: Algorithm = part(Portfolio(), Algorithm)
+    local_search: ops.LocalSearch = part(ops.GradientSearch(n_it=1000), ops.LocalSearch)
     evals: int | None = count(None, 1)
 
     sparse = True
@@ -92,7 +90,7 @@ class Polished(Algorithm):
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         best, left = (
-            take(Population(batch.x, batch.cost), index_of_min(batch.cost)),
+            best_of(batch),
             batch.evals_left,
         )
         reserve = (
@@ -104,13 +102,13 @@ class Polished(Algorithm):
         return State(inner, best, climb, left <= reserve, reserve, left, jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        def search() -> tuple[Array, Array, Any, Any]:
+        def search() -> tuple[Genomes, Array, PyTree, PyTree]:
             x, mask, inner = self.algorithm.ask(key, genes, state.inner)
             # A batch stops short of the reserve, however large it is.
             room = state.evals_left - state.reserve
             return x, first_of(mask, room), inner, state.climb
 
-        def polish() -> tuple[Array, Array, Any, Any]:
+        def polish() -> tuple[Genomes, Array, PyTree, PyTree]:
             point, climb = self.local_search.ask(key, genes, state.climb)
             return *alone(point, len(jax.eval_shape(search)[1])), state.inner, climb
 
@@ -118,8 +116,8 @@ class Polished(Algorithm):
         return x, mask, state._replace(inner=inner, climb=climb)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        told = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
-        best = compute_once(choose(told.cost < state.best.cost, told, state.best))
+        told = best_of(batch)
+        best = better_of(told, state.best)
         state = state._replace(best=best, evals_left=batch.evals_left)
         afresh = self.local_search.start(genes, best, best)
 

@@ -7,13 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxevo import random
-from jaxevo.algorithms._axes import EVALS_PER_AXIS, Sweep
+from jaxevo.algorithms.axes import EVALS_PER_AXIS, Sweep
 from jaxevo.algorithms.base import Algorithm, Batch, size
+from jaxevo.algorithms.breeding import best_of, better_of
 from jaxevo.algorithms.cma import CMA, usual_population
-from jaxevo.fast.control import choose, update_if
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import take
-from jaxevo.fast.ranking import index_of_min
+from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
 
@@ -39,7 +37,7 @@ class State(NamedTuple):
     plan: Plan
 
 
-class Portfolio(Algorithm):
+class Portfolio(Algorithm[State]):
     """What `minimize` runs on a `Box` when no algorithm is named. It needs no gradient.
 
     1. CMA-ES from the best of the first population, until it converges.
@@ -67,7 +65,7 @@ class Portfolio(Algorithm):
         return self.population or usual_population(genes.size)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        best = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
+        best = best_of(batch)
         # With many variables a large population is rarely affordable, and its room slows each step.
         most = max(1, min(_MOST_BLOCKS, 2000 // genes.size))
         reach, one, zero = _wide_reach(genes), jnp.int32(1), jnp.int32(0)
@@ -88,9 +86,9 @@ class Portfolio(Algorithm):
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         plan, on_axes = state.plan, state.plan.stage == AXES
-        told = take(Population(batch.x, batch.cost), index_of_min(batch.cost))
+        told = best_of(batch)
         improved = told.cost < state.best.cost
-        best = compute_once(choose(improved, told, state.best))
+        best = better_of(told, state.best)
         cma = update_if(~on_axes, lambda cma: cma.tell(genes, batch.cost, best.cost), state.cma)
         sweep = update_if(
             on_axes, lambda sweep: sweep.tell(genes, best.x, len(batch.x)), state.sweep

@@ -1,4 +1,8 @@
-"""Success-history based adaptive differential evolution (Tanabe and Fukunaga, CEC 2013)."""
+"""Success-history based adaptive differential evolution.
+
+Tanabe and Fukunaga (2013), https://doi.org/10.1109/CEC.2013.6557555. A full archive takes a beaten
+parent in a random place, where the paper appends it and then removes random members.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,14 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo.algorithms._breeding import everyone
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
-from jaxevo.fast.control import update_if
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import put_row, put_rows, replace_rows, take
-from jaxevo.fast.ranking import order
+from jaxevo.algorithms.breeding import everyone
+from jaxevo.fast import compute_once, order, put_row, take, update_if
+from jaxevo.fast.indexing import put_rows, replace_rows
 from jaxevo.ops._common import Population, like
-from jaxevo.ops.selection import someone_else
+from jaxevo.ops.selection.mating import someone_else
 from jaxevo.spaces import Reals
 
 
@@ -33,7 +35,7 @@ class State(NamedTuple):
     used: Controls  # by each trial of this generation
 
 
-class SHADE(Algorithm):
+class SHADE(Algorithm[State]):
     """Differential evolution that draws F and CR around a memory of values that worked.
 
     Each member x has the trial x + F (p - x) + F (a - b), crossed with x at the rate CR, where p
@@ -69,23 +71,33 @@ class SHADE(Algorithm):
         cr = cr + 0.1 * random.to_normal(words[2], f.dtype)
         return compute_once(Controls(jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
 
-    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        (x, cost), count, (draw_key, cross_key) = state.members, self.population, random.split(key)
-        words, own = random.bits(draw_key, (8, count)), lax.iota(np.int32, count)
-        used = self._controls(words, state.memory)
-        top = 2 + random.to_unit(words[3], genes.dtype) * jnp.maximum(self.greed * count - 2, 0)
-        p = take(order(cost), random.to_below(words[4], jnp.round(top)))
-        a = someone_else(words[5], own, count)
-        b = random.to_below(words[6], count + state.archived - 2)
+    def _donors(self, words: Array, genes: Reals, state: State) -> tuple[Array, Array, Array]:
+        """For each member: one of the best; another member; a third, or one from the archive."""
+        count, own = self.population, lax.iota(np.int32, self.population)
+        top = 2 + random.to_unit(words[0], genes.dtype) * jnp.maximum(self.greed * count - 2, 0)
+        p = take(order(state.members.cost), random.to_below(words[1], jnp.round(top)))
+        a = someone_else(words[2], own, count)
+        b = random.to_below(words[3], count + state.archived - 2)
         b += (b >= jnp.minimum(own, a)).astype(np.int32)
         b += (b >= jnp.maximum(own, a)).astype(np.int32)
-        p, a, b, forced = compute_once((p, a, b, random.to_below(words[7], genes.size)))
+        return p, a, b
 
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        x, (draw_key, cross_key) = state.members.x, random.split(key)
+        words = random.bits(draw_key, (8, self.population))
+        used = self._controls(words[:3], state.memory)
+        (p, a, b), forced = compute_once(
+            (self._donors(words[3:7], genes, state), random.to_below(words[7], genes.size))
+        )
+
+        # Mutation: current-to-pbest/1, and halfway back from a bound
         pool = compute_once(jnp.concatenate([x, state.archive]))
         mutant = x + used.f[:, None] * (take(x, p) - x + take(x, a) - take(pool, b))
         lower, upper = like(genes.lower, x), like(genes.upper, x)
         mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
         mutant = jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
+
+        # Binomial crossover, with one gene forced
         crossed = random.uniform(cross_key, x.shape, genes.dtype) < used.cr[:, None]
         crossed |= lax.broadcasted_iota(np.int32, x.shape, 1) == forced[:, None]
         return jnp.where(crossed, mutant, x), everyone(x), state._replace(used=used)
@@ -97,6 +109,7 @@ class SHADE(Algorithm):
         evicted = random.integers(key, (self.population,), self.population)
         places = jnp.where(free < self.population, free, evicted)
 
+        # The memory learns the Lehmer mean of F and the mean of CR, weighted by the gains.
         # Eighths: the gain cannot overflow, nor its reciprocal be flushed to zero.
         gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 8 - batch.cost / 8, 0)
         learnt = jnp.max(gain) > 0

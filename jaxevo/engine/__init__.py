@@ -1,8 +1,19 @@
 """Runs algorithms: budgets, the best so far, history, batching and devices."""
 
-from jaxevo.engine.api import argmin, maximize, minimize
-from jaxevo.engine.host import host
-from jaxevo.engine.optimizer import Optimizer
-from jaxevo.engine.result import History, Result, Status
+from jaxevo.engine.api.ask_tell import AskTell
+from jaxevo.engine.api.functions import argmin, maximize, minimize
+from jaxevo.engine.api.optimizer import Optimizer
+from jaxevo.engine.run.host import host
+from jaxevo.engine.storage.result import History, Result, Status
 
-__all__ = ["History", "Optimizer", "Result", "Status", "argmin", "host", "maximize", "minimize"]
+__all__ = [
+    "AskTell",
+    "History",
+    "Optimizer",
+    "Result",
+    "Status",
+    "argmin",
+    "host",
+    "maximize",
+    "minimize",
+]

@@ -22,8 +22,29 @@ def _where(condition: Array, yes: Array, no: Array) -> Array:
     return jnp.where(jnp.reshape(condition, jnp.shape(condition) + spare), yes, no)
 
 
+def _one_truth(condition: Array) -> Array:
+    condition = jnp.asarray(condition)
+    if condition.shape != () or condition.dtype != bool:
+        raise TypeError(
+            f"condition is {condition.dtype} of shape {condition.shape} but must be one truth "
+            "value; for a choice in each row, use fast.choose."
+        )
+    return condition
+
+
 def choose(condition: Array, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees, with `condition` along their leading axes."""
+    """`jnp.where` over two pytrees, with `condition` along their leading axes.
+
+    >>> choose(jnp.array([True, False]), jnp.ones((2, 2), int), jnp.zeros((2, 2), int)).tolist()
+    [[1, 1], [0, 0]]
+    """
+    shape = jnp.shape(condition)
+    for leaf in jax.tree.leaves(yes):
+        if jnp.shape(leaf)[: len(shape)] != shape:
+            raise ValueError(
+                f"condition has shape {shape}, but yes holds an array of shape {jnp.shape(leaf)}; "
+                "give one truth value, or one for each row."
+            )
     # What both sides share is not selected, so that a large part of a state costs nothing.
     return jax.tree.map(lambda a, b: a if a is b else _where(condition, a, b), yes, no)
 
@@ -41,7 +62,15 @@ def update_in_place_if(condition: Array, update: Callable[[T], T], tree: T) -> T
 
 
 def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if the one truth value `condition` holds, and otherwise `tree`."""
+    """`update(tree)` if the one truth value `condition` holds, and otherwise `tree`.
+
+    In turn it is skipped or done in place, which suits rare work on a large state. That form has
+    no reverse-mode derivative.
+
+    >>> int(update_if(jnp.array(True), lambda count: count + 1, 4))
+    5
+    """
+    condition = _one_truth(condition)
     return by_layout(
         in_turn=lambda: update_in_place_if(condition, update, tree),
         side_by_side=lambda: choose(condition, update(tree), tree),
@@ -62,7 +91,12 @@ def replace_if(condition: Array, new: T, old: T) -> T:
 
 
 def branch(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
-    """`yes()` if the one truth value `condition` holds, and otherwise `no()`."""
+    """`yes()` if the one truth value `condition` holds, and otherwise `no()`.
+
+    >>> int(branch(jnp.array(False), lambda: 1, lambda: 2))
+    2
+    """
+    condition = _one_truth(condition)
     return by_layout(
         in_turn=lambda: lax.cond(condition, yes, no),
         side_by_side=lambda: choose(condition, yes(), no()),
@@ -70,12 +104,21 @@ def branch(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
 
 
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
-    """What the branch numbered `index` returns."""
+    """What the branch numbered `index` returns. An index past either end takes the branch there.
+
+    >>> int(switch(1, [lambda: 10, lambda: 11, lambda: 12]))
+    11
+    """
+    index = jnp.asarray(index)
+    if index.shape != () or index.dtype.kind not in "iu":
+        raise TypeError(f"index is {index.dtype} of shape {index.shape}; give one integer.")
+    if not branches:
+        raise ValueError("branches is empty; give at least one function.")
 
     def all_of_them() -> T:
         kept = branches[0]()
         for number, each in enumerate(branches[1:], 1):
-            kept = choose(index == number, each(), kept)
+            kept = choose(index >= number, each(), kept)
         return kept
 
     return by_layout(in_turn=lambda: lax.switch(index, branches), side_by_side=all_of_them)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,9 @@ def compute_once(tree: T) -> T:
 
     In turn, XLA would fuse it into each use, and so run the random generator or a whole
     crossover again. Side by side, arithmetic is cheaper than memory, and XLA weighs the two.
+
+    >>> compute_once(jnp.arange(3) ** 2).tolist()
+    [0, 1, 4]
     """
     return tree if current_layout() == SIDE_BY_SIDE else _stored(tree)
 
@@ -62,7 +65,7 @@ def launch_once(tree: T) -> T:
     return by_layout(in_turn=lambda: tree, side_by_side=lambda: lax.optimization_barrier(tree))
 
 
-def small_table(array: Any) -> Array:
+def small_table(array: Array) -> Array:
     """An `array` that no run or step changes. Side by side, a small one is stored."""
     return launch_once(jnp.asarray(array)) if array.size <= LARGEST_TABLE else array
 

@@ -13,11 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxevo._core import checks
 from jaxevo.fast.control import choose
 from jaxevo.fast.fusion import LARGEST_TABLE, compute_once, small_table
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout
 from jaxevo.fast.running import running
+from jaxevo.types import PyTree
 
 T = TypeVar("T")
 
@@ -26,10 +29,32 @@ _DROPPING: dict[str, Any] = IN_RANGE | {"mode": "drop", "unique_indices": True}
 _write_slice = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
+def _check_index(tree: PyTree, index: ArrayLike) -> None:
+    if np.dtype(jnp.result_type(index)).kind not in "iu":
+        raise TypeError(f"index is of type {jnp.result_type(index)}; give integers.")
+    for leaf in jax.tree.leaves(tree):
+        if not jnp.ndim(leaf):
+            raise ValueError("tree holds a scalar, which has no rows; give arrays.")
+        if not checks.is_traced(index) and np.any(
+            (np.asarray(index) < 0) | (np.asarray(index) >= len(leaf))
+        ):
+            raise ValueError(f"index={index} is out of range; use 0 to {len(leaf) - 1}.")
+
+
 @jax.jit
-def take(tree: T, index: Any) -> T:
-    """`leaf[index]` of each leaf, without the handling of bounds."""
-    return jax.tree.map(lambda leaf: leaf.at[index].get(**IN_RANGE), tree)
+def take_at(tree: T, places: ArrayLike | tuple[Array, ...]) -> T:
+    """`take`, also with an index for each of several axes."""
+    return jax.tree.map(lambda leaf: leaf.at[places].get(**IN_RANGE), tree)
+
+
+def take(tree: T, index: ArrayLike) -> T:
+    """`leaf[index]` of each leaf. A traced `index` must be in range, and not negative.
+
+    >>> take({"cost": jnp.array([7, 8, 9])}, jnp.array([2, 0]))["cost"].tolist()
+    [9, 7]
+    """
+    _check_index(tree, index)
+    return take_at(tree, index)
 
 
 def take_spaced(array: Array, first: int, step: int, count: int, per: int) -> Array:
@@ -57,11 +82,27 @@ def _select_row(leaf: Array, index: Array, row: Array) -> Array:
     return choose(here, jnp.broadcast_to(row, leaf.shape).astype(leaf.dtype), leaf)
 
 
-@jax.jit
-def put_row(tree: T, index: Array, row: T) -> T:
-    """`leaf.at[index].set(...)` of each leaf, for one index. A matrix is written in place."""
+def put_row(tree: T, index: ArrayLike, row: T) -> T:
+    """`leaf.at[index].set(...)` of each leaf, for one `index` that suits `take`, in place.
 
+    >>> put_row(jnp.zeros((2, 2), int), 1, jnp.array([3, 4])).tolist()
+    [[0, 0], [3, 4]]
+    """
+    _check_index(tree, index)
+    if jnp.ndim(index):
+        raise ValueError(f"index has shape {jnp.shape(index)}; give one integer.")
+    for leaf, part in zip(jax.tree.leaves(tree), jax.tree.leaves(row), strict=True):
+        if jnp.shape(part) != jnp.shape(leaf)[1:]:
+            raise ValueError(
+                f"row has shape {jnp.shape(part)}; give it the shape {jnp.shape(leaf)[1:]}."
+            )
+    return _put_row(tree, index, row)
+
+
+@jax.jit
+def _put_row(tree: T, index: Array, row: T) -> T:
     def write(leaf: Array, part: Array) -> Array:
+        part = part.astype(leaf.dtype)
         if leaf.ndim == 1 or leaf.size <= ALL_PAIRS:
             return with_row(leaf, index, part)
         return by_layout(

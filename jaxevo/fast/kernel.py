@@ -3,16 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import source_info_util
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxevo.fast.fusion import unforeseeably_true
-from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.layouts import IN_TURN, by_layout, layout
 from jaxevo.fast.programs import closed, equations
+from jaxevo.types import PyTree
 
 T = TypeVar("T")
 
@@ -33,6 +36,8 @@ _KERNEL_PRIMITIVES = frozenset(
     tanh tile transpose unstack while xor erf_inv
     """.split()  # noqa: SIM905
 )
+_AROUND_A_KERNEL = "custom_vmap_call", "xla_metadata_value"
+WHOLE_SEARCH = "whole_search"  # the name of the engine's function, in a trace
 _LIBRARY_REDUCTION = 4096  # elements from which XLA hands a reduction to a library
 _KERNELS_TESTED = jax.__version_info__ < (0, 13)
 
@@ -50,17 +55,17 @@ def sums_by_row(function: Callable[[Array], Array], x: Array) -> Array:
     return by_layout(in_turn=in_turn, side_by_side=at_once) if too_large else at_once()
 
 
-def _fits_a_kernel(equation: Any) -> bool:
-    name = equation.primitive.name
+def _fits_a_kernel(equation: JaxprEqn) -> bool:
+    name, operands = equation.primitive.name, [cast(Array, each.aval) for each in equation.invars]
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
-        operand = equation.invars[0].aval
+        operand = operands[0]
         return math.prod(operand.shape) < _LIBRARY_REDUCTION or operand.dtype.kind != "f"
     if name == "reduce":
         return len(equation.outvars) > 1  # libraries take only those with one result
     if name in ("scatter", "scatter-add"):
-        return equation.invars[1].aval.ndim == 1  # XLA writes at one index as a slice
+        return operands[1].ndim == 1  # XLA writes at one index as a slice
     if name == "dot_general":
-        return all(v.aval.ndim < 2 and v.aval.size < _LIBRARY_REDUCTION for v in equation.invars)
+        return all(each.ndim < 2 and each.size < _LIBRARY_REDUCTION for each in operands)
     return name in _KERNEL_PRIMITIVES
 
 
@@ -76,7 +81,7 @@ def kernel(
     """
 
     @functools.wraps(function)
-    def call(*args: Any) -> T:
+    def call(*args: PyTree) -> T:
         flat_function, flat, jaxpr = closed(function, *args)
         if not (_KERNELS_TESTED and all(map(_fits_a_kernel, equations(jaxpr)))):
             return flat_function(flat) if otherwise is None else otherwise(*args)
@@ -86,21 +91,59 @@ def kernel(
     return call
 
 
-def _reading_all(function: Callable[..., Any], jaxpr: Any) -> Callable[..., Any]:
+def why_not_one_kernel(search: Callable[[], object]) -> list[str]:
+    """What keeps a search on CPU from being one native function; empty if nothing does.
+
+    `search` makes a call of `minimize`, `maximize` or `argmin`, which is traced and not run. Each
+    entry names an operation and the line that it comes from. A search with any still works, but
+    each of its steps goes through XLA's runtime, which can be several times slower.
+
+    >>> import jaxevo as je
+    >>> space, call = je.Box(0, 1, shape=3), dict(key=0, max_evals=999, algorithm=je.GA())
+    >>> why_not_one_kernel(lambda: je.minimize(jnp.sum, space, **call))
+    []
+    >>> why_not_one_kernel(lambda: je.minimize(jnp.median, space, **call))[0].split()[0]
+    'sort'
+    """
+    if not callable(search):
+        raise TypeError(
+            f"search is a {type(search).__name__}; pass the call as lambda: je.minimize(...)."
+        )
+    with layout(IN_TURN):
+        traced = jax.make_jaxpr(lambda: search())().jaxpr
+    calls = [each for each in equations(traced) if each.params.get("name") == WHOLE_SEARCH]
+    if not calls:
+        raise ValueError("search made no search; pass one such as lambda: je.minimize(...).")
+    inside = (each for call in calls for each in equations(call.params["jaxpr"].jaxpr))
+    reasons = [
+        f"{each.primitive.name} at {source_info_util.summarize(each.source_info) or 'no line'}"
+        for each in inside
+        if not _fits_a_kernel(each) and each.primitive.name not in _AROUND_A_KERNEL
+    ]
+    if not _KERNELS_TESTED:
+        reasons.append(f"JAX {jax.__version__} is newer than those that the kernel is tested on")
+    return list(dict.fromkeys(reasons))
+
+
+def _reading_all(
+    function: Callable[[list[Array]], PyTree], jaxpr: Jaxpr
+) -> Callable[[list[Array]], PyTree]:
     """`function`, seeming to read every input: JAX 0.10 aborts on a kernel that ignores one."""
 
-    def call(flat: list[Any]) -> Any:
-        def never() -> Any:
+    outputs = [cast(Array, each.aval) for each in jaxpr.outvars]
+
+    def call(flat: list[Array]) -> PyTree:
+        def never() -> list[Array]:
             firsts = [_plain(leaf).ravel()[0] != 0 for leaf in flat if leaf.size]
             seen = functools.reduce(jnp.logical_xor, firsts)
-            return [jnp.full(var.aval.shape, seen, var.aval.dtype) for var in jaxpr.outvars]
+            return [jnp.full(each.shape, seen, each.dtype) for each in outputs]
 
-        def always() -> Any:
+        def always() -> list[Array]:
             inputs = [leaf if leaf.size else jnp.zeros_like(leaf) for leaf in flat]
             leaves, trees[0] = jax.tree.flatten(function(inputs))
             return leaves
 
-        trees: list[Any] = [None]
+        trees: list[PyTree] = [None]
         leaves = lax.cond(unforeseeably_true(), always, never)
         return trees[0].unflatten(leaves)
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 from jax import lax
 
-from jaxevo import _checks
+from jaxevo._core import checks
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def layout(name: str) -> AbstractContextManager[None]:
     >>> bool(result.fun < 0.01)
     True
     """
-    name = _checks.one_of("layout", name, (AUTO, IN_TURN, SIDE_BY_SIDE))
+    name = checks.one_of("layout", name, (AUTO, IN_TURN, SIDE_BY_SIDE))
     return _current((name, name))
 
 

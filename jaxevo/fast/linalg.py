@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxevo.fast.control import update_if, update_in_place_if
 from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import put_row, take
+from jaxevo.fast.indexing import put_row, take, take_at
 from jaxevo.fast.layouts import by_layout
 
 _SMALL = 48  # variables up to which the loops beat a library call
@@ -19,7 +19,16 @@ _WORTH_A_WAIT = 128  # variables beyond which a factor takes longer than a host 
 
 @jax.jit
 def outer_sum(a: Array, b: Array) -> Array:
-    """`a.T @ b` in full precision: the sum of the outer products of the rows."""
+    """`a.T @ b` in full precision: the sum of the outer products of the rows.
+
+    >>> outer_sum(jnp.ones((3, 1)), jnp.ones((3, 2))).tolist()
+    [[3.0, 3.0]]
+    """
+    if a.ndim != 2 or b.ndim != 2 or len(a) != len(b):
+        raise ValueError(
+            f"a and b have shapes {a.shape} and {b.shape}; give matrices with as many rows."
+        )
+    a, b = (each.astype(jnp.result_type(a, b)) for each in (a, b))
 
     def library() -> Array:
         return jnp.matmul(a.T, b, precision="highest")
@@ -58,12 +67,20 @@ def row_sums(rows: Array) -> Array:
 
 
 def diagonal_of(matrix: Array) -> Array:
-    return take(matrix, (lax.iota(np.int32, len(matrix)),) * 2)
+    return take_at(matrix, (lax.iota(np.int32, len(matrix)),) * 2)
 
 
 @jax.jit
 def cholesky(matrix: Array) -> Array:
-    """The upper triangular R with `R.T @ R == matrix`; it holds NaN if there is none."""
+    """The upper triangular R with `R.T @ R == matrix`; it holds NaN if there is none.
+
+    >>> cholesky(jnp.array([[4.0, 2.0], [2.0, 2.0]])).tolist()
+    [[2.0, 1.0], [0.0, 1.0]]
+    """
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or matrix.dtype.kind != "f":
+        raise ValueError(
+            f"matrix is {matrix.dtype} of shape {matrix.shape}; give a square one of floats."
+        )
 
     def library() -> Array:
         # The library works by columns, so these transposes of a symmetric matrix cost nothing.
@@ -74,7 +91,7 @@ def cholesky(matrix: Array) -> Array:
 
         def next_row(j: Array, factor: Array) -> Array:
             def eliminate(k: Array, row: Array) -> Array:
-                return row - take(factor, (k, j)) * take(factor, k)
+                return row - take_at(factor, (k, j)) * take(factor, k)
 
             row = lax.fori_loop(jnp.int32(0), j, eliminate, take(matrix, j))
             return put_row(

@@ -9,7 +9,7 @@ where they are never stored.
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -62,9 +62,9 @@ class _Graph:
 
     def __init__(self) -> None:
         self.operations: list[_Operation] = []
-        self.constants: dict[_Value, Any] = {}
+        self.constants: dict[_Value, Array] = {}
 
-    def constant(self, array: Any, depends_on: int) -> _Value:
+    def constant(self, array: Array, depends_on: int) -> _Value:
         self.constants[value := _Value(depends_on)] = array
         return value
 
@@ -72,7 +72,7 @@ class _Graph:
         """Take in `jaxpr` applied to `inputs`, and return its outputs."""
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-        def read(atom: Any) -> _Value:
+        def read(atom: Var | Literal) -> _Value:
             return self.constant(atom.val, _NOTHING) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
@@ -114,7 +114,7 @@ class _Graph:
                 missing.update(operation.inputs)
         return found[::-1]
 
-    def computed(self, wanted: Sequence[_Value], given: dict[_Value, Any]) -> list[Any]:
+    def computed(self, wanted: Sequence[_Value], given: dict[_Value, Array]) -> list[Array]:
         arrays = self.constants | given
         for each in self.needed_for(wanted, given.__contains__):
             outputs = jax.core.eval_jaxpr(each.program, [], *(arrays[v] for v in each.inputs))
@@ -150,7 +150,7 @@ def loop_ahead(turns: int, body: Callable[[Array, T], T], tree: T) -> T:
     numbers = lax.iota(np.int32, turns)
     ahead = jax.vmap(lambda number: graph.computed(varying, given | {turn: number}))(numbers)
 
-    def one_turn(leaves: list[Any], foreseen: list[Any]) -> tuple[list[Any], None]:
+    def one_turn(leaves: list[Array], foreseen: list[Array]) -> tuple[list[Array], None]:
         now = dict(zip([*carried, *varying], [*leaves, *foreseen], strict=True))
         return graph.computed(outputs, given | now), None
 

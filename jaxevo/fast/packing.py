@@ -5,7 +5,7 @@ Joined, they are all one launch.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,12 @@ from jaxevo.fast.lookahead import loop_ahead
 
 T = TypeVar("T")
 
+Packed = tuple[dict[str, Array], list[Array]]  # the joined arrays by type, and the large ones
+
 _SMALL = 256  # elements
 
 
-def _word_of(leaf: Any) -> np.dtype | None:
+def _word_of(leaf: jax.ShapeDtypeStruct) -> np.dtype | None:
     """The type of the array that `leaf` travels in, if it joins one."""
     if 0 < leaf.size <= _SMALL and leaf.dtype in (bool, np.int32, np.uint32, np.float32):
         return np.dtype(np.uint32)
@@ -36,7 +38,7 @@ def packed_loop(turns: int, body: Callable[[Array, T], T], tree: T) -> T:
     models, structure = jax.tree.flatten(jax.eval_shape(lambda: tree))
     words = [_word_of(model) for model in models]
 
-    def packed(tree: T) -> tuple[dict[str, Array], list[Array]]:
+    def packed(tree: T) -> Packed:
         leaves = list(zip(jax.tree.leaves(tree), words, strict=True))
         joined = {
             word.name: jnp.concatenate([_recast(a, word).ravel() for a, w in leaves if w is word])
@@ -58,7 +60,7 @@ def packed_loop(turns: int, body: Callable[[Array, T], T], tree: T) -> T:
             leaves.append(_recast(part.reshape(model.shape), model.dtype))
         return jax.tree.unflatten(structure, leaves)
 
-    def turn(number: Array, carry: Any) -> Any:
+    def turn(number: Array, carry: Packed) -> Packed:
         return packed(body(number, unpacked(*carry)))
 
     return unpacked(*loop_ahead(turns, turn, packed(tree)))

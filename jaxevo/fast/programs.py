@@ -2,21 +2,35 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Var, get_opaque_trace_state, jaxprs_in_params
+
+from jaxevo.types import PyTree
+
+T = TypeVar("T")
 
 _TURNS = 100  # a guess, for a loop of unknown length
 _CALLBACK = 10**6  # operations that a call to the host is worth
 
 
-def closed(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Jaxpr]:
+def under_a_transformation() -> bool:
+    """Whether a JAX transformation is tracing the caller, even with no traced argument."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain
+
+
+def closed(
+    function: Callable[..., T], *args: PyTree
+) -> tuple[Callable[[list[Array]], T], list[Array], Jaxpr]:
     """`function` over one flat list that includes what it closes over; the list; the jaxpr."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     held = len(traced.consts)
 
-    def call(flat: list[Any]) -> Any:
+    def call(flat: list[Array]) -> T:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, flat[:held], *flat[held:])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

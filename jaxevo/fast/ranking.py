@@ -4,7 +4,6 @@ In turn, a sort is slow and cannot join the kernel. Side by side, it is several 
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,15 @@ from jaxevo.fast.running import running
 _COUNTED = 4096  # in turn, beyond this many a sort costs less than comparing all pairs
 _LANES = 32  # XLA splits a longer reduction into windows, slow to compile and to run
 _FEW = 32  # up to here, ties are cheaper to settle in the comparison than afterwards
+
+
+def _comparable(values: Array) -> Array:
+    if values.ndim != 1 or not len(values):
+        raise ValueError(
+            f"values has shape {values.shape}; give a vector, and use jax.vmap for rows."
+        )
+    is_float = jnp.issubdtype(values.dtype, jnp.floating)
+    return jnp.where(jnp.isnan(values), jnp.inf, values) if is_float else values
 
 
 def _ahead(other: Array, own: Array, earlier: Array) -> Array:
@@ -73,8 +81,13 @@ def _order_at_once(values: Array, labels: Array | None = None) -> Array:
 
 @jax.jit
 def ranks(values: Array) -> Array:
-    """Each value's place in ascending order, ties by position. None may be NaN."""
-    index, values = lax.iota(np.int32, len(values)), compute_once(values)
+    """Each value's place in ascending order, ties by position. NaN counts as +inf.
+
+    >>> ranks(jnp.array([5.0, 1.0, 3.0])).tolist()
+    [2, 0, 1]
+    """
+    values = compute_once(_comparable(values))
+    index = lax.iota(np.int32, len(values))
 
     def in_turn() -> Array:
         if len(values) <= _FEW:
@@ -109,7 +122,7 @@ def ranks_of_first(values: Array, count: Array) -> Array:
     return jnp.where(index < count, _count_ahead(values, count), index)
 
 
-def _count_ahead(values: Array, count: Any) -> Array:
+def _count_ahead(values: Array, count: Array | int) -> Array:
     """For each value, how many of the first `count` come before it."""
     index = lax.iota(np.int32, len(values))
 
@@ -121,7 +134,12 @@ def _count_ahead(values: Array, count: Any) -> Array:
 
 @jax.jit
 def order(values: Array) -> Array:
-    """The indices that put the values in the order of `ranks`."""
+    """The indices that put the values in the order of `ranks`.
+
+    >>> order(jnp.array([5.0, 1.0, 3.0])).tolist()
+    [1, 2, 0]
+    """
+    values = _comparable(values)
 
     def in_turn() -> Array:
         index = lax.iota(np.int32, len(values))
@@ -156,7 +174,7 @@ def order_in_groups(labels: Array, values: Array) -> Array:
 def sortable(values: Array) -> Array:
     """Integers in the order of `values`, none of which may be NaN."""
     if not jnp.issubdtype(values.dtype, jnp.floating):
-        return values.astype(np.int32)
+        return values if values.dtype.itemsize >= 4 else values.astype(np.int32)
     as_int = np.dtype(f"int{8 * values.dtype.itemsize}")
     magnitude = lax.bitcast_convert_type(jnp.abs(values), as_int)
     return jnp.where(values < 0, -magnitude, magnitude)
@@ -165,7 +183,11 @@ def sortable(values: Array) -> Array:
 def _least_in_each_lane(keys: Array) -> tuple[Array, Array]:
     """With `keys` laid out in rows of `_LANES`, each column's least and its first index."""
     rows = math.ceil(len(keys) / _LANES)
-    keys = jnp.pad(keys, (0, rows * _LANES - len(keys)), constant_values=np.iinfo(keys.dtype).max)
+    keys = jnp.pad(
+        keys,
+        (0, rows * _LANES - len(keys)),
+        constant_values=keys.dtype.type(np.iinfo(keys.dtype).max),
+    )
     keys, lane = compute_once(keys).reshape(rows, _LANES), lax.iota(np.int32, _LANES)
 
     def keep_lesser(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -178,7 +200,12 @@ def _least_in_each_lane(keys: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def index_of_min(values: Array) -> Array:
-    """The first index of the least value. No value may be NaN."""
+    """The first index of the least value. NaN counts as +inf.
+
+    >>> int(index_of_min(jnp.array([jnp.nan, 1.0, 1.0])))
+    1
+    """
+    values = _comparable(values)
     if len(values) == 1:
         return jnp.int32(0)
 
@@ -200,8 +227,12 @@ def least(values: Array) -> Array:
 
 
 def index_of_max(values: Array) -> Array:
-    """The first index of the greatest value. No value may be NaN."""
-    return index_of_min(~values if values.dtype == bool else -values)
+    """The first index of the greatest value. NaN counts as -inf.
+
+    >>> int(index_of_max(jnp.array([jnp.nan, 1.0, 1.0])))
+    1
+    """
+    return index_of_min(-values if jnp.issubdtype(values.dtype, jnp.floating) else ~values)
 
 
 @jax.jit

@@ -6,24 +6,30 @@
 
 Genomes lie along the last axis and any leading axes are a batch. Bind other settings with
 `functools.partial`. A function of your own with the same signature works in the same places.
+
+`self_adaptive_sbx`, `xhc`, `mcpc` and `combined_crossover` are the papers' methods as single
+calls, for a loop of your own.
 """
 
-from jaxevo.ops.blend import blx, pbx
-from jaxevo.ops.decimal import decimal_mutation, integer_mutation
-from jaxevo.ops.discrete import bit_flip, one_point, two_point, uniform_crossover
-from jaxevo.ops.gradient_search import GradientSearch
-from jaxevo.ops.linear import arithmetic_crossover, heuristic_crossover, linear_bga
-from jaxevo.ops.local_search import XHC, XLS, LocalSearch, SolisWets
-from jaxevo.ops.mutation import bga_mutation, gaussian_mutation, polynomial_mutation
-from jaxevo.ops.pareto import crowding_distance, nondominated_sort
-from jaxevo.ops.proportional import roulette, stochastic_universal_sampling
-from jaxevo.ops.selection import (
-    negative_assortative_mating,
-    positive_assortative_mating,
-    tournament,
-)
-from jaxevo.ops.simulated_binary import adapt_eta, sbx
-from jaxevo.ops.survival import elitism, replace_worst
+from jaxevo.ops.crossover.blend import blx, pbx
+from jaxevo.ops.crossover.combined import combined_crossover
+from jaxevo.ops.crossover.discrete import one_point, two_point, uniform_crossover
+from jaxevo.ops.crossover.linear import arithmetic_crossover, heuristic_crossover, linear_bga
+from jaxevo.ops.crossover.multiple import mcpc
+from jaxevo.ops.crossover.self_adaptive import adapt_eta, self_adaptive_sbx
+from jaxevo.ops.crossover.simulated_binary import sbx
+from jaxevo.ops.local_search.base import LocalSearch
+from jaxevo.ops.local_search.climbing import XHC, XLS, xhc
+from jaxevo.ops.local_search.gradient import GradientSearch
+from jaxevo.ops.local_search.solis_wets import SolisWets
+from jaxevo.ops.mutation.bits import bit_flip
+from jaxevo.ops.mutation.decimal import decimal_mutation, integer_mutation
+from jaxevo.ops.mutation.real import bga_mutation, gaussian_mutation, polynomial_mutation
+from jaxevo.ops.selection.mating import negative_assortative_mating, positive_assortative_mating
+from jaxevo.ops.selection.proportional import roulette, stochastic_universal_sampling
+from jaxevo.ops.selection.tournaments import tournament
+from jaxevo.ops.survival.pareto import crowding_distance, nondominated_sort
+from jaxevo.ops.survival.replacement import elitism, replace_worst
 
 __all__ = [
     "XHC",
@@ -36,6 +42,7 @@ __all__ = [
     "bga_mutation",
     "bit_flip",
     "blx",
+    "combined_crossover",
     "crowding_distance",
     "decimal_mutation",
     "elitism",
@@ -43,6 +50,7 @@ __all__ = [
     "heuristic_crossover",
     "integer_mutation",
     "linear_bga",
+    "mcpc",
     "negative_assortative_mating",
     "nondominated_sort",
     "one_point",
@@ -52,8 +60,10 @@ __all__ = [
     "replace_worst",
     "roulette",
     "sbx",
+    "self_adaptive_sbx",
     "stochastic_universal_sampling",
     "tournament",
     "two_point",
     "uniform_crossover",
+    "xhc",
 ]

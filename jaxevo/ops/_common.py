@@ -1,23 +1,30 @@
 """Small pieces that operators share."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxevo import random
-from jaxevo.spaces import Reals
+from jaxevo.fast.layouts import as_asked
+from jaxevo.spaces import Bits, Box, Reals
+from jaxevo.types import Cost, Genomes
 
 T = TypeVar("T")
+
+
+#: What real operators take as their space.
+RealSpace = Box | Reals
 
 
 class Population(NamedTuple):
     """Genomes and their costs; or one genome and its cost."""
 
-    x: Array
-    cost: Array
+    x: Genomes
+    cost: Cost
 
 
 def joined(first: T, second: T) -> T:
@@ -47,7 +54,7 @@ def like(value: ArrayLike, x: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)
 
 
-def reals(space: Any, user: str) -> Reals:
+def reals(space: object, user: str) -> Reals:
     """The real genes of `space`, which `user` cannot do without."""
     genes = getattr(space, "genes", None)
     if not isinstance(genes, Reals):
@@ -55,9 +62,16 @@ def reals(space: Any, user: str) -> Reals:
     return genes
 
 
-def inside(x: Array, space: Any, user: str) -> Array:
+def inside(x: Array, space: object, user: str) -> Array:
     """`x` clipped to `space`, if there is one."""
-    return x if space is None else reals(space, user).clip(x).astype(x.dtype)
+    if space is None:
+        return x
+    genes = reals(space, user)
+    if genes.size not in (1, x.shape[-1]):
+        raise ValueError(
+            f"{user} got genomes of {x.shape[-1]} genes, but space has {genes.size}; match them."
+        )
+    return genes.clip(x).astype(x.dtype)
 
 
 def not_nan(cost: ArrayLike) -> Array:
@@ -66,7 +80,7 @@ def not_nan(cost: ArrayLike) -> Array:
     return jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
 
-def checked(name: str, result: Any, like: Array) -> Array:
+def checked(name: str, result: Array, like: Array | np.ndarray) -> Array:
     """What the operator `name` returned, which must be shaped like `like`."""
     if getattr(result, "shape", None) != like.shape:
         found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
@@ -74,15 +88,34 @@ def checked(name: str, result: Any, like: Array) -> Array:
     return result.astype(like.dtype)
 
 
-def cross(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> tuple[Array, Array]:
-    """The two children of each pair."""
-    children = crossover(key, a, b, genes)
-    if not isinstance(children, tuple | list) or len(children) != 2:
-        raise ValueError(f"crossover={crossover!r} must return a pair of children, (c, d).")
-    c, d = (checked(f"crossover={crossover!r}", child, a) for child in children)
-    return c, d
+def is_packed(x: Array, space: object, user: str) -> bool:
+    if isinstance(space, Bits) and (x.dtype != np.uint32 or x.shape[-1] != space.words):
+        raise ValueError(
+            f"{user} got {x.dtype} genomes of shape {x.shape}; pack them with space.pack."
+        )
+    return isinstance(space, Bits)
 
 
-def one_child(crossover: Any, key: Array, a: Array, b: Array, genes: Any) -> Array:
-    """Either child of one pair, by a coin. A bit of the key itself saves a round of the cipher."""
-    return jnp.where(random.to_coin(random.key_words(key)[0]), *cross(crossover, key, a, b, genes))
+def couple(pair: ArrayLike, cost: ArrayLike) -> Population:
+    """Two real genomes and their costs, as a user gave them."""
+    pair, cost = floats(pair), floats(cost)
+    if pair.ndim != 2 or len(pair) != 2:
+        raise ValueError(
+            f"pair has shape {pair.shape}; give two genomes, (2, n), and use jax.vmap for more."
+        )
+    if cost.shape != (2,):
+        raise ValueError(
+            f"cost has shape {cost.shape}; give the value of each of pair, shape (2,)."
+        )
+    return Population(pair, cost.astype(pair.dtype))
+
+
+def values_at(fun: Callable[[Array], ArrayLike], x: Genomes) -> Cost:
+    """The user's `fun` of each row of `x`."""
+    if not callable(fun):
+        raise TypeError(f"fun={fun!r} must be a function of one genome.")
+    with as_asked():
+        values = jax.vmap(lambda row: jnp.asarray(fun(row)))(x)
+    if values.size != len(x):
+        raise ValueError(f"fun returned shape {values.shape[1:]}; it must return one number.")
+    return values.reshape(len(x)).astype(x.dtype)

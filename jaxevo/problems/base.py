@@ -1,7 +1,6 @@
 """What a test problem holds, and how to move it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +8,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxevo import _checks, random
+from jaxevo import random
+from jaxevo._core import checks
 from jaxevo.spaces import Box
+from jaxevo.types import Key, Objective, PyTree
 
 
-def _moved(fun: Any, new: Any, old: Any, turn: Any, domain: Any, x: Array) -> Array:
+def _moved(
+    fun: Objective,
+    new: Array,
+    old: Array,
+    turn: Array | None,
+    domain: tuple[Array, Array] | None,
+    x: Array,
+) -> Array:
     """`fun` with the point `old` moved to `new`, turned about it, and walled in at `domain`."""
     z = x - jnp.asarray(new, x.dtype)
     if turn is not None:
@@ -36,12 +44,14 @@ class Problem:
     """
 
     name: str
-    fun: Callable[..., Any]
+    fun: Objective
     space: Any
     optimum: float | None = None  # the least value
-    x_optimum: Any = None  # a point that has it
-    front: Any = None  # with several objectives, points spread over the true Pareto front
-    constraints: Callable[..., Any] | None = None
+    x_optimum: PyTree = None  # a point that has it
+    front: np.ndarray | None = (
+        None  # with several objectives, points spread over the true Pareto front
+    )
+    constraints: Objective | None = None
     far_start: tuple[float, float] | None = None  # the published skewed start
     confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds
 
@@ -53,7 +63,7 @@ class Problem:
         genes = self.space.lower, self.space.upper
         return np.asarray(genes[0], float), np.asarray(genes[1], float)
 
-    def _transformed(self, verb: str, new: np.ndarray, turn: Any) -> "Problem":
+    def _transformed(self, verb: str, new: np.ndarray, turn: np.ndarray | None) -> "Problem":
         domain = self._bounds(verb) if self.confined else None
         fun, constraints = (
             None if f is None else Partial(_moved, f, new, self.x_optimum, turn, domain)
@@ -62,7 +72,7 @@ class Problem:
         changes: Any = {"fun": fun, "constraints": constraints, "x_optimum": new, "confined": False}
         return dataclasses.replace(self, name=f"{self.name} {verb}", far_start=None, **changes)
 
-    def shifted(self, key: random.Key) -> "Problem":
+    def shifted(self, key: Key) -> "Problem":
         """The problem with its optimum at a random point in the middle 80% of the bounds.
 
         An algorithm that does worse here is drawn to the origin or the centre.
@@ -76,7 +86,7 @@ class Problem:
         share = 0.1 + 0.8 * np.asarray(random.uniform(key, low.shape, np.float32), float)
         return self._transformed("shifted", low + share * (high - low), None)
 
-    def rotated(self, key: random.Key) -> "Problem":
+    def rotated(self, key: Key) -> "Problem":
         """The problem turned about its optimum by a uniformly random orthogonal matrix.
 
         An algorithm that does worse here relies on the axes.
@@ -85,7 +95,7 @@ class Problem:
         >>> round(float(je.problems.sphere(2).rotated(0).fun(jnp.array([3.0, 4.0]))), 3)
         25.0
         """
-        n = _checks.whole("n", len(self._bounds("rotated")[0]), 1, 5000)
+        n = checks.whole("n", len(self._bounds("rotated")[0]), 1, 5000)
         q, r = np.linalg.qr(np.asarray(random.normal(key, (n, n), np.float32), float))
         return self._transformed("rotated", self.x_optimum, q * np.sign(np.diag(r)))
 
@@ -107,18 +117,18 @@ class Problem:
 
 
 def on_cube(
-    fun: Callable[..., Any],
+    fun: Objective,
     n: int,
     low: float,
     high: float,
     *,
-    at: Any = 0.0,
+    at: PyTree = 0.0,
     optimum: float = 0.0,
     fewest: int = 1,
     **more: Any,
 ) -> Problem:
     """`fun` of `n` variables that share their bounds."""
-    n = _checks.whole("n", n, fewest, 10_000_000)
+    n = checks.whole("n", n, fewest, 10_000_000)
     return Problem(
         name=f"{fun.__name__.lstrip('_')}-{n}",
         fun=fun,

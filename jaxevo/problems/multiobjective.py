@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo import _checks
+from jaxevo._core import checks
 from jaxevo.problems.base import Problem
 from jaxevo.spaces import Box
 
@@ -57,7 +57,7 @@ def _zdt(
     rest: tuple[int, int] = (0, 1),
 ) -> Problem:
     """The problem whose front is the non-dominated part of the curve (`f1`, `f2`)."""
-    n = _checks.whole("n", n, 2, 10_000_000)
+    n = checks.whole("n", n, 2, 10_000_000)
     lower, upper = (
         np.append(first, np.full(n - 1, others)) for first, others in zip((0, 1), rest, strict=True)
     )
@@ -137,8 +137,8 @@ _bound = functools.cache(functools.partial)  # equal problems then share a compi
 
 def _dtlz(fun: Callable[..., Array], n: int, objectives: int, norm: int, radius: float) -> Problem:
     """The problem whose front is where the objectives' `norm` is `radius`."""
-    objectives = _checks.whole("objectives", objectives, 2, 50)
-    n = _checks.whole("n", n, objectives, 10_000_000)
+    objectives = checks.whole("objectives", objectives, 2, 50)
+    n = checks.whole("n", n, objectives, 10_000_000)
     # An even lattice of a thousand or more points on the simplex, by stars and bars.
     slots = next(s for s in itertools.count(objectives) if math.comb(s, objectives - 1) >= 1000)
     bars = np.array(list(itertools.combinations(range(slots), objectives - 1)))

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxevo.types import PyTree
+
 
 class Space(abc.ABC):
     """Maps the flat genomes that algorithms vary to the points that objectives take."""
@@ -26,11 +28,11 @@ class Space(abc.ABC):
         """The space of genomes, which algorithms and operators work in."""
 
     @abc.abstractmethod
-    def decode(self, genome: Array) -> Any:
+    def decode(self, genome: Array) -> PyTree:
         """The point that one genome stands for."""
 
     @abc.abstractmethod
-    def encode(self, x0: Any) -> Array:
+    def encode(self, x0: PyTree) -> Array:
         """One point or several as rows of genomes; an error if one is outside the space."""
 
     @property

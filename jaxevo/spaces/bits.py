@@ -1,22 +1,23 @@
 """Bit strings, packed into 32-bit words: bit i is bit i % 32 of word i // 32."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxevo import _checks, random
-from jaxevo.fast.fusion import compute_once, small_table
+from jaxevo import random
+from jaxevo._core import checks
+from jaxevo.fast import compute_once
+from jaxevo.fast.fusion import small_table
 from jaxevo.fast.indexing import take_spaced
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.box import MAX_VARIABLES, Box
-from jaxevo.spaces.layout import Layout
+from jaxevo.spaces.structure import PointStructure
+from jaxevo.types import AnyArray, Args, Key, PyTree
 
 
-def low_bits(count: Any, dtype: Any = np.uint32) -> Array:
+def low_bits(count: AnyArray, dtype: DTypeLike = np.uint32) -> Array:
     """Words whose lowest `count` bits are set; all of them or none beyond that range."""
     # NumPy's counts give a constant, where XLA would work the words out again at every step.
     xp, width = np if isinstance(count, np.ndarray) else jnp, 8 * np.dtype(dtype).itemsize
@@ -54,13 +55,13 @@ class Bits(Space):
     [1, 0, 1, 0]
     """
 
-    def __init__(self, n: int, *, dtype: Any = None) -> None:
-        self._size = _checks.whole("n", n, 1, MAX_VARIABLES)
-        self._dtype = None if dtype is None else _checks.float_dtype(dtype)
+    def __init__(self, n: int, *, dtype: DTypeLike | None = None) -> None:
+        self._size = checks.whole("n", n, 1, MAX_VARIABLES)
+        self._dtype = None if dtype is None else checks.float_dtype(dtype)
 
     @property
     def dtype(self) -> np.dtype:
-        return _checks.float_dtype(self._dtype)
+        return checks.float_dtype(self._dtype)
 
     @property
     def size(self) -> int:
@@ -103,28 +104,28 @@ class Bits(Space):
             low_bits(self.size - 32 * np.arange(self.words)), words.shape
         )
 
-    def sample(self, key: random.Key, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         """`count` uniform strings."""
         return self.repair(random.bits(key, (count, self.words)))
 
-    def decode(self, genome: Array) -> Any:
+    def decode(self, genome: Array) -> PyTree:
         return self.unpack(genome)
 
-    def encode(self, x0: Any) -> Array:
-        layout = Layout.of(self.size)
-        rows = layout.rows("x0", x0)
-        if not _checks.is_traced(rows):
-            layout.refuse((rows != 0) & (rows != 1), "x0 has {x} = {}; a bit is 0 or 1.", rows)
+    def encode(self, x0: PyTree) -> Array:
+        structure = PointStructure.of(self.size)
+        rows = structure.rows("x0", x0)
+        if not checks.is_traced(rows):
+            structure.refuse((rows != 0) & (rows != 1), "x0 has {x} = {}; a bit is 0 or 1.", rows)
         return self.pack(rows)
 
     def __repr__(self) -> str:
         return f"Bits({self.size})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[Args, Args]:
         return (), (self.size, self._dtype)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Bits":
+    def tree_unflatten(cls, static: Args, leaves: PyTree) -> "Bits":
         bits = object.__new__(cls)
         bits._size, bits._dtype = static
         return bits
@@ -145,8 +146,8 @@ class BitCoded(Bits):
     def __init__(self, box: Box, *, bits: int = 20, gray: bool = False) -> None:
         if not isinstance(box, Box):
             raise TypeError(f"box={box!r} must be a Box.")
-        self.box, self.gray = box, _checks.flag("gray", gray)
-        self.bits = _checks.whole("bits", bits, 1, 32)
+        self.box, self.gray = box, checks.flag("gray", gray)
+        self.bits = checks.whole("bits", bits, 1, 32)
         super().__init__(box.size * self.bits)
         self.check()
 
@@ -170,10 +171,10 @@ class BitCoded(Bits):
         places = lax.broadcasted_iota(np.uint32, (*code.shape, self.bits), 2)
         return self.pack(((code[..., None] >> places) & 1).reshape(len(rows), -1))
 
-    def sample(self, key: random.Key, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         return self._from_reals(self.box.genes.sample(key, count))
 
-    def decode(self, genome: Array) -> Any:
+    def decode(self, genome: Array) -> PyTree:
         level = read_fields(genome, 0, self.bits, self.box.size)
         for shift in (1, 2, 4, 8, 16) if self.gray else ():
             level ^= level >> shift
@@ -187,17 +188,17 @@ class BitCoded(Bits):
         )
         return self.box.decode(reals.clip(x))
 
-    def encode(self, x0: Any) -> Array:
+    def encode(self, x0: PyTree) -> Array:
         return self._from_reals(self.box.encode(x0))
 
     def __repr__(self) -> str:
         return f"BitCoded({self.box!r}, bits={self.bits}, gray={self.gray})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[Args, Args]:
         return (self.box,), (self.size, self.bits, self.gray)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "BitCoded":
+    def tree_unflatten(cls, static: Args, leaves: PyTree) -> "BitCoded":
         coded = object.__new__(cls)
         (coded.box,), (coded._size, coded.bits, coded.gray) = leaves, static
         return coded

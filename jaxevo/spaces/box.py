@@ -1,17 +1,19 @@
 """Real variables between bounds."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxevo import _checks
+from jaxevo._core import checks
 from jaxevo.spaces.base import Space
-from jaxevo.spaces.layout import Layout
 from jaxevo.spaces.reals import Reals
+from jaxevo.spaces.structure import PointStructure
+from jaxevo.types import AnyArray, Args, PyTree
 
 MAX_VARIABLES = 10_000_000
 
@@ -40,22 +42,22 @@ class Box(Space):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: PyTree,
+        upper: PyTree,
         *,
-        shape: Any = None,
-        init: tuple[Any, Any] | None = None,
-        integer: Any = None,
-        log: Any = None,
-        dtype: Any = None,
+        shape: PyTree = None,
+        init: tuple[PyTree, PyTree] | None = None,
+        integer: PyTree = None,
+        log: PyTree = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
-        self._dtype = None if dtype is None else _checks.float_dtype(dtype)
+        self._dtype = None if dtype is None else checks.float_dtype(dtype)
         parts = {"lower": lower, "upper": upper}
         if init is not None:
             if not isinstance(init, tuple | list) or len(init) != 2:
                 raise TypeError(f"init={init!r} must be a pair (low, high).")
             parts |= {"init[0]": init[0], "init[1]": init[1]}
-        self._layout = Layout.of(shape, **parts)
+        self._structure = PointStructure.of(shape, **parts)
         if not 1 <= self.size <= MAX_VARIABLES:
             raise ValueError(
                 f"The bounds and shape give {self.size:,} variables; use 1 to {MAX_VARIABLES:,}."
@@ -66,26 +68,26 @@ class Box(Space):
         self._log = self._marks("log", log)
         self.check()
 
-    def _flat(self, name: str, bound: Any) -> Any:
-        flat = self._layout.broadcast(name, bound)
-        return flat.astype(float if _checks.is_traced(flat) else np.float64)
+    def _flat(self, name: str, bound: PyTree) -> AnyArray:
+        flat = self._structure.broadcast(name, bound)
+        return flat.astype(float if checks.is_traced(flat) else np.float64)
 
-    def _marks(self, name: str, marks: Any) -> Any:
+    def _marks(self, name: str, marks: PyTree) -> AnyArray | None:
         """A boolean per variable, or None if no variable is marked."""
         if marks is None:
             return None
-        template = self._layout.tree.unflatten([False] * self._layout.tree.num_leaves)
+        template = self._structure.tree.unflatten([False] * self._structure.tree.num_leaves)
         if isinstance(marks, dict) and isinstance(template, dict):
             marks = template | marks
-        flat = self._layout.broadcast(name, marks)
+        flat = self._structure.broadcast(name, marks)
         if flat.dtype != bool:
             raise TypeError(f"{name}={marks!r} must be True, or one boolean for each variable.")
-        return flat if _checks.is_traced(flat) or flat.any() else None
+        return flat if checks.is_traced(flat) or flat.any() else None
 
     def check(self) -> None:
         """Raise if the bounds are unusable in the current `dtype`. Traced ones pass."""
-        dtype, refuse = self.dtype, self._layout.refuse
-        if _checks.is_traced(self):
+        dtype, refuse = self.dtype, self._structure.refuse
+        if checks.is_traced(self):
             return
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper, low, high = (np.asarray(b).astype(dtype) for b in self._bounds)
@@ -110,22 +112,22 @@ class Box(Space):
 
     @property
     def dtype(self) -> np.dtype:
-        return _checks.float_dtype(self._dtype)
+        return checks.float_dtype(self._dtype)
 
     @property
     def size(self) -> int:
         """The number of variables."""
-        return self._layout.size
+        return self._structure.size
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> PyTree:
         """The lower bounds, with the structure of a point."""
-        return self._layout.unflatten(self._bounds[0].astype(self.dtype))
+        return self._structure.unflatten(self._bounds[0].astype(self.dtype))
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> PyTree:
         """The upper bounds, with the structure of a point."""
-        return self._layout.unflatten(self._bounds[1].astype(self.dtype))
+        return self._structure.unflatten(self._bounds[1].astype(self.dtype))
 
     @property
     def _has_integers(self) -> bool:
@@ -134,23 +136,23 @@ class Box(Space):
 
     @property
     def _form(self) -> str:
-        return f"{self._layout.shapes} integer={self._has_integers} log={self._log is not None}"
+        return f"{self._structure.shapes} integer={self._has_integers} log={self._log is not None}"
 
     def _require_bounds(self, user: str) -> None:
         """Raise if a variable is unbounded. Traced bounds pass."""
-        if not _checks.is_traced(self):
+        if not checks.is_traced(self):
             lower, upper = (np.asarray(bound) for bound in self._bounds[:2])
             text = "{x} has lower={} and upper={}, but " + user + " needs finite bounds."
-            self._layout.refuse(np.isinf(lower) | np.isinf(upper), text, lower, upper)
+            self._structure.refuse(np.isinf(lower) | np.isinf(upper), text, lower, upper)
 
     def _reach(self) -> float | None:
         """The size of the largest finite bound, or None if the bounds are traced."""
-        if _checks.is_traced(self):
+        if checks.is_traced(self):
             return None
         sizes = np.abs(np.concatenate(self._bounds))
         return float(sizes[np.isfinite(sizes)].max())
 
-    def _with_init(self, low: Any, high: Any) -> "Box":
+    def _with_init(self, low: PyTree, high: PyTree) -> "Box":
         """The same box, with runs starting between `low` and `high`."""
         box = copy.copy(self)
         box._bounds = (*self._bounds[:2], *(self._flat("init", end) for end in (low, high)))
@@ -167,13 +169,13 @@ class Box(Space):
             for i, b in enumerate(bounds)
         ]
 
-    def _flatten(self, x: Any) -> Array:
+    def _flatten(self, x: PyTree) -> Array:
         """A point's variables as one vector."""
-        return jnp.asarray(self._layout.rows("x", x)[0])
+        return jnp.asarray(self._structure.rows("x", x)[0])
 
-    def _unflatten(self, vector: Array) -> Any:
+    def _unflatten(self, vector: Array) -> PyTree:
         """The point whose variables are `vector`."""
-        return self._layout.unflatten(vector)
+        return self._structure.unflatten(vector)
 
     def _limits_near(self, vector: Array) -> tuple[Array, Array, Array, Array]:
         """Flat: the lower and upper bounds, each variable's scale at `vector`, which are whole."""
@@ -182,7 +184,7 @@ class Box(Space):
         whole = jnp.zeros(self.size, bool) if self._integer is None else jnp.asarray(self._integer)
         return lower, upper, scale, whole
 
-    def _on_scale(self, values: Array, function: Any) -> Array:
+    def _on_scale(self, values: Array, function: Callable[[Array], Array]) -> Array:
         """`function` of the log variables; the others go round it, gradients included."""
         if self._log is None:
             return values
@@ -193,7 +195,7 @@ class Box(Space):
         # Half a unit on each side makes an integer's end values as likely as the others.
         return Reals(*(self._on_scale(bound, jnp.log) for bound in self._limits(0.5)))
 
-    def decode(self, genome: Array) -> Any:
+    def decode(self, genome: Array) -> PyTree:
         values = self._on_scale(genome, jnp.exp)
         if self._integer is not None:
             values = jnp.where(self._integer, jnp.floor(values + 0.5), values)
@@ -201,29 +203,29 @@ class Box(Space):
             lower, upper, _, _ = self._limits()
             upper = jnp.minimum(upper, jnp.finfo(self.dtype).max)
             values = jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
-        return self._layout.unflatten(values)
+        return self._structure.unflatten(values)
 
-    def encode(self, x0: Any) -> Array:
-        rows = self._layout.rows("x0", x0).astype(self.dtype)
-        if not _checks.is_traced(rows, self):
+    def encode(self, x0: PyTree) -> Array:
+        rows = self._structure.rows("x0", x0).astype(self.dtype)
+        if not checks.is_traced(rows, self):
             lower, upper = (np.asarray(bound).astype(self.dtype) for bound in self._bounds[:2])
             inside = np.isfinite(rows) & (lower <= rows) & (rows <= upper)
             text = "x0 has {x} = {}; it must be a finite number from {} to {}."
-            self._layout.refuse(~inside, text, rows, lower, upper)
+            self._structure.refuse(~inside, text, rows, lower, upper)
             if self._integer is not None:
                 text = "x0 has {x} = {}; that variable takes whole numbers only."
-                self._layout.refuse(np.asarray(self._integer) & (rows % 1 != 0), text, rows)
+                self._structure.refuse(np.asarray(self._integer) & (rows % 1 != 0), text, rows)
         return jax.vmap(lambda row: self._on_scale(row, jnp.log))(rows)
 
     def __repr__(self) -> str:
         return f"Box({self.size} variable{'s' * (self.size != 1)}, {self._dtype or self.dtype})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self._bounds, self._integer, self._log), (self._layout, self._dtype)
+    def tree_flatten(self) -> tuple[Args, Args]:
+        return (self._bounds, self._integer, self._log), (self._structure, self._dtype)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Box":
+    def tree_unflatten(cls, static: Args, leaves: PyTree) -> "Box":
         box = object.__new__(cls)
-        box._layout, box._dtype = static
+        box._structure, box._dtype = static
         box._bounds, box._integer, box._log = leaves
         return box

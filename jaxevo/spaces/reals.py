@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo import random
+from jaxevo.types import Key
 
 
 class Reals(NamedTuple):
@@ -37,7 +38,7 @@ class Reals(NamedTuple):
         full = self.upper - self.lower
         return jnp.where(jnp.isfinite(full), full, self.init_upper - self.init_lower)
 
-    def sample(self, key: random.Key, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         """`count` genomes, uniform in the starting range."""
         share = random.uniform(key, (count, self.size), self.dtype)
         return self.clip(self.init_lower[None] + share * (self.init_upper - self.init_lower)[None])

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxevo.engine import Result, Status
-from jaxevo.engine.result import usable
+from jaxevo.engine.storage.result import usable
+from jaxevo.types import Json
 
 
 def evals_to_target(result: Result) -> np.ndarray:
@@ -29,12 +29,12 @@ class Cell:
     algorithm: str  # its label
     problem: str  # likewise
     kind: str  # the algorithm's class
-    settings: dict[str, Any]  # for `algorithm_named(kind, settings)`
+    settings: dict[str, Json]  # for `algorithm_named(kind, settings)`
     max_evals: int
     target: float | None
     optimum: float | None
     reference: list[float] | None  # for hypervolumes
-    front: Any  # the true one, or None
+    front: np.ndarray | None  # the true one, or None
     dtype: str
     result: Result
 
@@ -46,7 +46,7 @@ class Cell:
     def scores(self) -> np.ndarray:
         """Each run's value or hypervolume. A run with no usable point has the worst infinity."""
         if self.result.objectives > 1:
-            return self.result.hypervolume(self.reference)
+            return self.result.hypervolume(np.asarray(self.reference))
         worst = -np.inf if self.higher_is_better else np.inf
         return np.where(usable(self.result), np.asarray(self.result.fun, float), worst)
 

@@ -4,29 +4,52 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from types import UnionType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxevo import _checks
-from jaxevo._settings import changed_settings, flat_settings
+from jaxevo._core import checks
+from jaxevo._core.settings import changed_settings, flat_settings
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine import archive, memory
-from jaxevo.engine.checkpoint import Checkpoint
-from jaxevo.engine.progress import progress_bar
-from jaxevo.engine.result import rows_of
-from jaxevo.engine.search import Search, merged
-from jaxevo.engine.task import run_numbers
-from jaxevo.engine.traced import under_a_transformation
+from jaxevo.engine import Result
+from jaxevo.engine.drivers import processes
+from jaxevo.engine.drivers.progress import progress_bar
+from jaxevo.engine.drivers.solve import empty_table, footprint, own_budget, solve
+from jaxevo.engine.plan import memory
+from jaxevo.engine.plan.data import run_numbers
+from jaxevo.engine.plan.fingerprint import full_fingerprint
+from jaxevo.engine.plan.request import Request, merged
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.storage import archive
+from jaxevo.engine.storage.checkpoint import Checkpoint
+from jaxevo.engine.storage.result import rows_of
+from jaxevo.fast.programs import under_a_transformation
 from jaxevo.problems import Problem
 from jaxevo.random import key_number
 from jaxevo.studies.cell import Cell
 from jaxevo.studies.names import with_settings
 from jaxevo.studies.study import Study
+from jaxevo.types import Json, Key
+
+T = TypeVar("T")
+#: One item, a mapping from labels, or a list of either.
+Labelled: TypeAlias = T | Mapping[str, T] | Sequence[T | Mapping[str, T]]
+#: One value for all problems, or a mapping from their labels.
+ByProblem: TypeAlias = T | Mapping[str, T]
 
 MAX_CELLS = 10_000
 _PROGRAMS_KEPT = 48  # thousands of live programs would exhaust the process's memory maps
+
+
+class _Shared(NamedTuple):
+    """What is the same in every cell."""
+
+    key: Key
+    runs: range
+    history: int
 
 
 def check_cells(count: int) -> None:
@@ -37,16 +60,16 @@ def check_cells(count: int) -> None:
         )
 
 
-def label_with(name: str, settings: Mapping[str, Any]) -> str:
+def label_with(name: str, settings: Mapping[str, Json]) -> str:
     return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
 
 
-def combinations(values: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+def combinations(values: Mapping[str, Sequence[Json]]) -> list[dict[str, Json]]:
     check_cells(math.prod(len(each) for each in values.values()))
     return [dict(zip(values, one, strict=True)) for one in itertools.product(*values.values())]
 
 
-def sweep(algorithm: Algorithm, /, **values: Iterable[Any]) -> dict[str, Algorithm]:
+def sweep(algorithm: Algorithm, /, **values: Iterable[object]) -> dict[str, Algorithm]:
     """`algorithm` with every combination of the `values` of its settings, by label.
 
     An operator's own setting has a dotted name: `sweep(GA(), **{"crossover.eta": [2, 15]})`.
@@ -73,8 +96,8 @@ def sweep(algorithm: Algorithm, /, **values: Iterable[Any]) -> dict[str, Algorit
     return unique("algorithm", found)
 
 
-def unique(what: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def unique(what: str, pairs: Iterable[tuple[str, T]]) -> dict[str, T]:
+    found: dict[str, T] = {}
     for label, item in pairs:
         if not isinstance(label, str):
             raise TypeError(f"The label {label!r} must be a string.")
@@ -86,7 +109,7 @@ def unique(what: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _labelled(what: str, given: Any, kind: Any) -> dict[str, Any]:
+def _labelled(what: str, given: Labelled[T], kind: type | UnionType) -> dict[str, T]:
     """One item, a mapping from labels, or a list of either, as a dict."""
 
     def pairs(item: Any) -> Iterable[tuple[str, Any]]:
@@ -108,51 +131,55 @@ def _labelled(what: str, given: Any, kind: Any) -> dict[str, Any]:
     return found
 
 
-def _for_each(name: str, value: Any, problems: Mapping[str, Problem]) -> dict[str, Any]:
+def _for_each(name: str, value: object, problems: Mapping[str, Problem]) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         return dict.fromkeys(problems, value)
     for label in value:
-        _checks.one_of(f"{name}'s problem", label, problems)
+        checks.one_of(f"{name}'s problem", label, problems)
     return {label: value.get(label) for label in problems}
 
 
-def _target(problem: Problem, target: Any, tolerance: Any, maximize: bool) -> Any:
+def _target(
+    problem: Problem, target: float | None, tolerance: float | None, maximize: bool
+) -> float | None:
     if tolerance is None:
-        return None if target is None else _checks.real("target", target)
+        return None if target is None else checks.real("target", target)
     if target is not None or problem.optimum is None or maximize:
         raise ValueError(
             f"tolerance={tolerance!r} needs a known least value and no target; give only target."
         )
-    return problem.optimum + _checks.real("tolerance", tolerance, 0)
+    return problem.optimum + checks.real("tolerance", tolerance, 0)
 
 
-def _reference(problem: Problem, reference: Any, search: Search) -> list[float] | None:
+def _reference(
+    problem: Problem, reference: ArrayLike | None, request: Request
+) -> list[float] | None:
     """The point that hypervolumes are measured from: by default 10% beyond the true front."""
-    if not search.task.algorithm.several_objectives:
+    if not request.task.algorithm.several_objectives:
         return None
-    if reference is None and (problem.front is None or search.task.maximize):
-        raise ValueError(
-            "It has no known front; give reference, a point to measure hypervolume from."
-        )
     if reference is None:
+        if problem.front is None or request.task.maximize:
+            raise ValueError(
+                "It has no known front; give reference, a point to measure hypervolume from."
+            )
         reference = np.max(problem.front, axis=0) + 0.1 * np.ptp(problem.front, axis=0)
-    point = [_checks.real("reference", each) for each in np.ravel(reference)]
-    if len(point) != (search.objectives or len(point)):
+    point = [checks.real("reference", each) for each in np.ravel(reference)]
+    if len(point) != (request.objectives or len(point)):
         raise ValueError(f"reference={point} must have one number for each objective.")
     return point
 
 
 def run(
-    algorithms: Any,
-    problems: Any,
+    algorithms: Labelled[Algorithm | None],
+    problems: Labelled[Problem],
     *,
-    key: Any,
-    max_evals: Any,
+    key: Key,
+    max_evals: ByProblem[int],
     runs: int | range,
-    target: Any = None,
-    tolerance: Any = None,
-    reference: Any = None,
-    maximize: Any = False,
+    target: ByProblem[float | None] = None,
+    tolerance: ByProblem[float | None] = None,
+    reference: ByProblem[Sequence[float] | None] = None,
+    maximize: ByProblem[bool] = False,
     history: int = 100,
     progress: bool = False,
     checkpoint: archive.PathLike | None = None,
@@ -182,30 +209,29 @@ def run(
     """
     if under_a_transformation():
         raise TypeError("A study cannot run under jit or vmap; call it outside them.")
-    algorithms = _labelled("algorithm", algorithms, Algorithm | None)
-    problems = _labelled("problem", problems, Problem)
-    check_cells(len(algorithms) * len(problems))
-    own = {"max_evals": max_evals, "target": target, "tolerance": tolerance}
-    own |= {"reference": reference, "maximize": maximize}
-    own = {name: _for_each(name, value, problems) for name, value in own.items()}
-    shared = {"key": key, "runs": run_numbers(runs), "history": history}
+    methods: dict[str, Algorithm | None] = _labelled("algorithm", algorithms, Algorithm | None)
+    cases: dict[str, Problem] = _labelled("problem", problems, Problem)
+    check_cells(len(methods) * len(cases))
+    given: dict[str, object] = {"max_evals": max_evals, "target": target, "tolerance": tolerance}
+    given |= {"reference": reference, "maximize": maximize}
+    own = {name: _for_each(name, value, cases) for name, value in given.items()}
+    shared = _Shared(key, run_numbers(runs), history)
 
-    searches, cells = list[Search](), list[dict[str, Any]]()
-    for name, problem in problems.items():
+    requests, cells = list[Request](), list[dict[str, Json]]()
+    for name, problem in cases.items():
         options = {option: values[name] for option, values in own.items()}
         planned = [
-            _plan(label, each, name, problem, shared, **options)
-            for label, each in algorithms.items()
+            _plan(label, each, name, problem, shared, **options) for label, each in methods.items()
         ]
-        for search, members in merged([search for search, _ in planned]):
+        for request, members in merged([request for request, _ in planned]):
             for place, member in enumerate(members):
-                planned[member][1].update(search=len(searches), first_row=place * len(search.runs))
-            searches.append(search)
+                planned[member][1].update(search=len(requests), first_row=place * len(request.runs))
+            requests.append(request)
         cells += [cell for _, cell in planned]
-    needs = [search.footprint() for search in searches]
+    needs = [footprint(request) for request in requests]
     memory.require(max(working for working, _ in needs), sum(kept for _, kept in needs))
-    notes = {"key": key_number(key), "runs": len(shared["runs"]), "cells": cells}
-    results = _solve(searches, algorithms, notes, _checks.flag("progress", progress), checkpoint)
+    notes = {"key": key_number(key), "runs": len(shared.runs), "cells": cells}
+    results = _solve(requests, methods, notes, checks.flag("progress", progress), checkpoint)
     return assembled(notes, results, archive.environment())
 
 
@@ -214,74 +240,84 @@ def _plan(
     algorithm: Algorithm | None,
     name: str,
     problem: Problem,
-    shared: dict[str, Any],
+    shared: _Shared,
     *,
-    max_evals: Any,
-    target: Any,
-    tolerance: Any,
-    reference: Any,
-    maximize: Any,
-) -> tuple[Search, dict[str, Any]]:
+    max_evals: int,
+    target: float | None,
+    tolerance: float | None,
+    reference: ArrayLike | None,
+    maximize: bool | None,
+) -> tuple[Request, dict[str, Json]]:
     """One cell's search, and what the study records about it."""
     try:
-        maximize = _checks.flag("maximize", False if maximize is None else maximize)
-        goal = {"target": _target(problem, target, tolerance, maximize), "maximize": maximize}
-        objective = {"fun": problem.fun, "space": problem.space, "constraints": problem.constraints}
-        unused: dict[str, Any] = {"args": (), "run_args": (), "x0": None}
-        search = Search.of(
-            algorithm=algorithm, max_evals=max_evals, **goal, **objective, **unused, **shared
-        ).settled(several_objectives=reference is not None or problem.front is not None)
-        search.check_objectives()
-        reference = _reference(problem, reference, search)
+        maximize = checks.flag("maximize", False if maximize is None else maximize)
+        setup = Setup(
+            algorithm=algorithm,
+            space=problem.space,
+            key=shared.key,
+            max_evals=max_evals,
+            target=_target(problem, target, tolerance, maximize),
+            x0=None,
+            history=shared.history,
+            maximize=maximize,
+        )
+        request = Request.of(setup, problem.fun, constraints=problem.constraints, runs=shared.runs)
+        request = request.settled(
+            several_objectives=reference is not None or problem.front is not None
+        )
+        request.check_objectives()
+        corner = _reference(problem, reference, request)
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):
             raise
         raise type(error)(f"{label} on {name}: {error}") from error
-    ran = search.task.algorithm if algorithm is None else algorithm
-    return search, {
+    ran = request.task.algorithm if algorithm is None else algorithm
+    return request, {
         "algorithm": label,
         "problem": name,
         "kind": type(ran).__name__,
         "settings": flat_settings(ran) if algorithm else changed_settings(ran),
-        "max_evals": int(search.task.max_evals),
-        "target": goal["target"],
+        "max_evals": int(request.task.max_evals),
+        "target": setup.target,
         "optimum": None if maximize or problem.optimum is None else float(problem.optimum),
-        "reference": reference,
+        "reference": corner,
         "front": None if problem.front is None or maximize else np.asarray(problem.front),
         "dtype": str(problem.space.dtype),
     }
 
 
 def _solve(
-    searches: list[Search],
-    algorithms: dict[str, Any],
-    notes: dict[str, Any],
+    requests: list[Request],
+    algorithms: dict[str, Algorithm | None],
+    notes: dict[str, Json],
     progress: bool,
-    path: Any,
-) -> list[Any]:
-    ledgers, results = [search.ledger() for search in searches], []
+    path: archive.PathLike | None,
+) -> list[Result]:
+    tables, results = [empty_table(request) for request in requests], []
     with contextlib.ExitStack() as stack:
         if path is not None:
-            held = [(ledger, s.task.point) for ledger, s in zip(ledgers, searches, strict=True)]
-            settings = _settings(searches, algorithms, notes["cells"])
-            stack.enter_context(Checkpoint(path, "study", settings, held, notes))
-        stack.enter_context(progress_bar(progress, ledgers, sum(s.own_budget for s in searches)))
-        for search, ledger in zip(searches, ledgers, strict=True):
-            results.append(search.solve(ledger))
+            held = [(table, s.task.point) for table, s in zip(tables, requests, strict=True)]
+            settings = _settings(requests, algorithms, notes["cells"])
+            stack.enter_context(
+                Checkpoint(path, "study", settings, held, notes, place=processes.place())
+            )
+        stack.enter_context(progress_bar(progress, tables, sum(map(own_budget, requests))))
+        for request, table in zip(requests, tables, strict=True):
+            results.append(solve(request, table))
             if len(results) % _PROGRAMS_KEPT == 0:
                 jax.clear_caches()
     return results
 
 
 def _settings(
-    searches: list[Search], algorithms: dict[str, Any], cells: list[dict[str, Any]]
-) -> dict[str, Any]:
-    found: dict[str, Any] = {"cells": str(len(cells))}
-    problems: dict[str, Any] = {}
+    requests: list[Request], algorithms: dict[str, Algorithm | None], cells: list[dict[str, Json]]
+) -> dict[str, Json]:
+    found: dict[str, Json] = {"cells": str(len(cells))}
+    problems: dict[str, Json] = {}
     for number, cell in enumerate(cells, 1):
-        search, name = searches[cell["search"]], cell["problem"]
+        request, name = requests[cell["search"]], cell["problem"]
         if name not in problems:
-            problems[name] = search.settings()
+            problems[name] = full_fingerprint(request)
             shared = {k: v for k, v in problems[name].items() if not k.startswith("algorithm")}
             found |= {f"{setting} for {name}": value for setting, value in shared.items()}
         given = algorithms[cell["algorithm"]]
@@ -290,7 +326,7 @@ def _settings(
     return found
 
 
-def assembled(notes: dict[str, Any], results: list[Any], environment: dict[str, str]) -> Study:
+def assembled(notes: dict[str, Json], results: list[Result], environment: dict[str, str]) -> Study:
     """The study whose cells, as `notes` describe them, are rows of `results`."""
     cells = []
     for cell in map(dict, notes["cells"]):

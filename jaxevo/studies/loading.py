@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxevo.engine import Result, Status, archive
-from jaxevo.engine.result import restored, rows_of
+from jaxevo.engine import Result, Status
+from jaxevo.engine.storage import archive
+from jaxevo.engine.storage.result import restored, rows_of
 from jaxevo.studies.grid import assembled
 from jaxevo.studies.study import Study
+from jaxevo.types import Json, PyTree
 
 
-def load(path: archive.PathLike, *, like: Any = None) -> Any:
+def load(path: archive.PathLike, *, like: PyTree = None) -> Any:
     """The `Result` or `Study` in a file that `save` or `checkpoint=` wrote, as NumPy arrays.
 
     A search that is under way gives the runs that have begun, and a study its finished cells.
@@ -33,14 +35,14 @@ def load(path: archive.PathLike, *, like: Any = None) -> Any:
     return found
 
 
-def _result(content: dict[str, Any], like: Any) -> Result | None:
+def _result(content: dict[str, Json], like: PyTree) -> Result | None:
     if (fields := content["searches"][0]["result"]) is None:
         return None
     result = restored(fields, like)
     return rows_of(result, 0) if content.get("one_run") else result
 
 
-def _study(content: dict[str, Any], like: Any) -> Study | None:
+def _study(content: dict[str, Json], like: PyTree) -> Study | None:
     searches, runs, cells = content["searches"], content["runs"], []
     results = [each["result"] and restored(each["result"], like) for each in searches]
     for cell in content["cells"]:

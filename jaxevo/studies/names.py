@@ -13,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxevo import _checks, algorithms, ops, problems
-from jaxevo._function import Function
-from jaxevo._settings import Settings, flat_settings
+from jaxevo import algorithms, ops, problems
+from jaxevo._core import checks
+from jaxevo._core.function import Function
+from jaxevo._core.settings import Settings, flat_settings
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.host import host as on_host
+from jaxevo.engine.run.host import host as on_host
 from jaxevo.problems import Problem
 from jaxevo.spaces import Box
+from jaxevo.types import Json, Objective, PyTree
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     name: kind
@@ -36,18 +38,20 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
 DTYPES = "float64", "float32"
 
 
-def _plain(text: Any) -> str:
+def _plain(text: object) -> str:
     return re.sub(r"[-_\s]", "", str(text)).casefold()
 
 
-def match(what: str, word: Any, names: Iterable[str]) -> str:
+def match(what: str, word: object, names: Iterable[str]) -> str:
     """The name that `word` spells, whatever its letter case, dashes and underscores."""
     names = list(names)
-    found = [word] if word in names else [name for name in names if _plain(name) == _plain(word)]
-    return found[0] if found else _checks.one_of(what, word, names)
+    found = (
+        [str(word)] if word in names else [name for name in names if _plain(name) == _plain(word)]
+    )
+    return found[0] if found else checks.one_of(what, word, names)
 
 
-def algorithm_named(name: str, settings: Mapping[str, Any]) -> Algorithm:
+def algorithm_named(name: str, settings: Mapping[str, Json]) -> Algorithm:
     """An algorithm from words, as a study's cells record it.
 
     `"crossover": "sbx"` picks an operator, and `"crossover.eta"` sets one of its own settings.
@@ -58,7 +62,7 @@ def algorithm_named(name: str, settings: Mapping[str, Any]) -> Algorithm:
     return with_settings(ALGORITHMS[match("algorithm", name, ALGORITHMS)](), settings)
 
 
-def as_spelt(algorithm: Algorithm, settings: Mapping[str, Any]) -> dict[str, Any]:
+def as_spelt(algorithm: Algorithm, settings: Mapping[str, Json]) -> dict[str, Json]:
     """The `settings` that made `algorithm`, in its own spelling of their names and words."""
     known = {_plain(name): (name, value) for name, value in flat_settings(algorithm).items()}
     found = {}
@@ -68,10 +72,10 @@ def as_spelt(algorithm: Algorithm, settings: Mapping[str, Any]) -> dict[str, Any
     return found
 
 
-def with_settings(base: Any, settings: Mapping[str, Any]) -> Any:
+def with_settings(base: Any, settings: Mapping[str, Json]) -> Any:
     fields = {field.name: field for field in dataclasses.fields(base)}
-    chosen: dict[str, Any] = {}
-    inner: dict[str, dict[str, Any]] = {}
+    chosen: dict[str, Json] = {}
+    inner: dict[str, dict[str, Json]] = {}
     for key, value in settings.items():
         head, _, tail = key.partition(".")
         field = fields[match(f"{type(base).__name__}'s setting", head, fields)]
@@ -90,7 +94,7 @@ def with_settings(base: Any, settings: Mapping[str, Any]) -> Any:
     return dataclasses.replace(base, **chosen)
 
 
-def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
+def _from_words(field: dataclasses.Field[Any], value: Json) -> object:
     if field.metadata.get("operators") and isinstance(value, str | list):
         words = re.split(r",(?![^(]*\))", value) if isinstance(value, str) else value
         return [_operator(field.name, word) if isinstance(word, str) else word for word in words]
@@ -109,7 +113,7 @@ def _from_words(field: dataclasses.Field[Any], value: Any) -> Any:
     return value
 
 
-def _operator(what: str, text: str) -> Any:
+def _operator(what: str, text: str) -> Callable[..., object]:
     """The operator that "sbx" or "sbx(eta=2)" names."""
     word, bracket, rest = text.partition("(")
     function = getattr(ops, match(what, word, (name for name in ops.__all__ if name.islower())))
@@ -125,12 +129,15 @@ def _operator(what: str, text: str) -> Any:
     return _with_keywords(what, function, values)
 
 
-def _with_keywords(name: str, function: Any, values: Mapping[str, Any]) -> Any:
+def _with_keywords(
+    name: str, function: object, values: Mapping[str, Json]
+) -> Callable[..., object]:
     if not callable(function):
         raise ValueError(f"{name} has no settings of its own; give it as {name}=VALUE.")
     function = function.unwrap() if isinstance(function, Function) else function
     if isinstance(function, functools.partial):
-        function, values = function.func, {**function.keywords, **values}
+        values = {**function.keywords, **values}
+        function = function.func
     known = inspect.signature(function).parameters
     own = [key for key, parameter in known.items() if parameter.kind is parameter.KEYWORD_ONLY]
     return functools.partial(
@@ -138,7 +145,7 @@ def _with_keywords(name: str, function: Any, values: Mapping[str, Any]) -> Any:
     )
 
 
-def function_in_file(place: str, folder: Path = Path()) -> Callable[..., Any]:
+def function_in_file(place: str, folder: Path = Path()) -> Objective:
     """The function that "file.py:name" points to. The file may import its neighbours."""
     file, _, name = place.rpartition(":")
     path = (folder / file).resolve()
@@ -152,16 +159,16 @@ def function_in_file(place: str, folder: Path = Path()) -> Callable[..., Any]:
         sys.path.append(str(path.parent))
     spec.loader.exec_module(module)
     functions = [key for key, value in vars(module).items() if callable(value)]
-    return getattr(module, _checks.one_of(f"{file}'s function", name, functions))
+    return getattr(module, checks.one_of(f"{file}'s function", name, functions))
 
 
 def problem_named(
     name: str,
     *,
     n: int | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    init: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    init: PyTree = None,
     host: bool = False,
     folder: Path = Path(),
 ) -> Problem:

@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxevo import _checks
+from jaxevo._core import checks
 from jaxevo.engine import Result
 from jaxevo.studies import statistics
 from jaxevo.studies.cell import Cell, evals_to_target
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
+
+    from jaxevo.studies.study import Study
 
 Results = Result | Mapping[str, Result]
 
@@ -40,7 +47,7 @@ def _labelled(results: Results) -> dict[str, Result]:
     return {str(label): result for label, result in results.items()}
 
 
-def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> Any:
+def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> "Axes":
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
@@ -52,31 +59,30 @@ def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> Any:
     return axes
 
 
-def _finish(axes: Any, lines: Mapping[str, Any]) -> "Figure":
+def _finish(axes: "Axes", lines: Mapping[str, "Artist"]) -> "Figure":
     # Of many lines, whose colours form a scale, the legend shows a few.
     shown = list(lines)[:: math.ceil(len(lines) / 16)]
     labels = [
         _text(label if len(label) <= 60 else f"{label[:20]}...{label[-37:]}") for label in shown
     ]
-    few = len(shown) <= 4
-    where = (
-        {} if few else {"loc": "outside lower center", "ncols": 1 + (max(map(len, labels)) < 45)}
-    )
-    if not few:
-        axes.figure.set_figheight(4.2 + 0.2 * len(shown) / where["ncols"])  # type: ignore[operator]
     # Passing the labels keeps those that start with an underscore.
-    owner = axes if few else axes.figure
-    owner.legend([lines[label] for label in shown], labels, fontsize="small", **where)
-    return axes.figure
+    handles, figure = [lines[label] for label in shown], cast("Figure", axes.figure)
+    if len(shown) <= 4:
+        axes.legend(handles, labels, fontsize="small")
+    else:
+        columns = 1 + (max(map(len, labels)) < 45)
+        figure.set_figheight(4.2 + 0.2 * len(shown) / columns)
+        figure.legend(handles, labels, fontsize="small", loc="outside lower center", ncols=columns)
+    return figure
 
 
-def _log_if_wide(axes: Any, values: np.ndarray) -> None:
+def _log_if_wide(axes: "Axes", values: np.ndarray) -> None:
     values = values[np.isfinite(values)]
     if values.size and values.min() >= 0 and values.max() > max(20 * values.min(), 0):
         axes.set_yscale("log")
 
 
-def _band(axes: Any, x: Any, y: Any, lines: int) -> Any:
+def _band(axes: "Axes", x: np.ndarray, y: np.ndarray, lines: int) -> "Line2D":
     """The median over runs, with the 25-75% and 5-95% ranges shaded."""
     low, lower, median, upper, high = np.quantile(
         y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest"
@@ -87,7 +93,7 @@ def _band(axes: Any, x: Any, y: Any, lines: int) -> Any:
     return line
 
 
-def _curves(result: Result, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _curves(result: Result, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The history's evaluation counts, and each run's `values` there."""
     if result.history.evals.size == 0:
         raise ValueError("The result has no history to plot; search with history=100.")
@@ -127,7 +133,7 @@ def plot_fronts(
     results: Results,
     *,
     row: int = 0,
-    true_front: Any = None,
+    true_front: np.ndarray | None = None,
     objectives: tuple[int, int] = (0, 1),
     title: str = "",
 ) -> "Figure":
@@ -142,10 +148,11 @@ def plot_fronts(
     first, second = objectives
     axes, lines = _axes(title, f"objective {first}", f"objective {second}"), {}
     if true_front is not None:
-        points = np.asarray(true_front).T[[first, second]]
-        lines["true front"] = axes.scatter(*points, s=2, color="0.6")
+        x, y = np.asarray(true_front).T[[first, second]]
+        lines["true front"] = axes.scatter(x, y, s=2, color="0.6")
     for label, result in _labelled(results).items():
-        lines[label] = axes.scatter(*result.front(row)[1].T[[first, second]], s=14, alpha=0.8)
+        x, y = result.front(row)[1].T[[first, second]]
+        lines[label] = axes.scatter(x, y, s=14, alpha=0.8)
     return _finish(axes, lines)
 
 
@@ -182,11 +189,11 @@ def plot_diagnostic(results: Results, name: str, *, title: str = "") -> "Figure"
     Traceback (most recent call last):
     ValueError: G3 keeps no diagnostics.
     """
-    curves: dict[str, tuple[Any, Any]] = {}
+    curves: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for label, result in _labelled(results).items():
         if not (kept := result.history.diagnostics):
             raise ValueError(f"{label} keeps no diagnostics.")
-        x, y = _curves(result, kept[_checks.one_of(f"{label}'s diagnostic", name, kept)])
+        x, y = _curves(result, kept[checks.one_of(f"{label}'s diagnostic", name, kept)])
         parts = np.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0)
         curves |= {label + f" [{i}]" * (y.ndim > 2): (x, part) for i, part in enumerate(parts)}
     axes = _axes(title, "evaluations", ADAPTED.get(name, name), len(curves))
@@ -195,7 +202,7 @@ def plot_diagnostic(results: Results, name: str, *, title: str = "") -> "Figure"
     )
 
 
-def _series(study: Any, setting: str, problem: str | None) -> dict[str, list[Cell]]:
+def _series(study: "Study", setting: str, problem: str | None) -> dict[str, list[Cell]]:
     """The cells in which `setting` is a number, grouped by all their other settings."""
     groups: dict[str, list[Cell]] = {}
     for cell in study._cells(problem).values():
@@ -212,22 +219,22 @@ def _series(study: Any, setting: str, problem: str | None) -> dict[str, list[Cel
     return series
 
 
-def swept_settings(study: Any, problem: str | None) -> list[str]:
+def swept_settings(study: "Study", problem: str | None) -> list[str]:
     names = {name: None for cell in study._cells(problem).values() for name in cell.settings}
     return [name for name in names if _series(study, name, problem)]
 
 
-def _mark_infinities(axes: Any, x: np.ndarray, y: np.ndarray, color: Any) -> None:
+def _mark_infinities(axes: "Axes", x: np.ndarray, y: np.ndarray, color: "ColorType") -> None:
     """matplotlib would leave these points out, and narrow the axis as if they were never tried."""
     for infinity, edge, marker in (np.inf, 1, "^"), (-np.inf, 0, "v"):
         for at in x[y == infinity]:
-            style = {"color": color, "transform": axes.get_xaxis_transform()}
+            style: dict[str, Any] = {"color": color, "transform": axes.get_xaxis_transform()}
             axes.plot([at], [edge], marker, clip_on=False, **style)
             axes.text(at, abs(edge - 0.05), str(infinity), ha="center", va="center", **style)
 
 
 def plot_sweep(
-    study: Any,
+    study: "Study",
     setting: str,
     *,
     problem: str | None = None,
@@ -253,7 +260,7 @@ def plot_sweep(
         )
     cells = [cell for each in series.values() for cell in each]
     reached = any(np.isfinite(evals_to_target(cell.result)).any() for cell in cells)
-    measure = _checks.one_of(
+    measure = checks.one_of(
         "measure", measure or ("evals" if reached else "score"), ("score", "evals")
     )
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxevo.studies import plots
 from jaxevo.studies.table import Table, markdown_text, write_text
@@ -16,7 +16,13 @@ def file_stem(number: int, label: str) -> str:
     return f"{number}-" + re.sub(r"[^a-z0-9]+", "-", label.lower()).strip("-")[:60]
 
 
-def _figures(study: Any, problem: str) -> Iterator[tuple[str, Any]]:
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxevo.studies.study import Study
+
+
+def _figures(study: "Study", problem: str) -> Iterator[tuple[str, "Figure"]]:
     results = study.results(problem)
     first = study.cell(next(iter(results)), problem)
     kept_history = first.result.history.evals.size > 0
@@ -33,7 +39,7 @@ def _figures(study: Any, problem: str) -> Iterator[tuple[str, Any]]:
             yield name, plots.plot_diagnostic(have, name, title=problem)
 
 
-def write_report(study: Any, folder: Path, baseline: str | None) -> Path:
+def write_report(study: "Study", folder: Path, baseline: str | None) -> Path:
     compared = [study.compare(baseline, measure=measure) for measure in ("score", "evals")]
     tables = {
         "summary": study.summary(),

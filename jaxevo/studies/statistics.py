@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 _TAILS = 0.025, 0.975
 _RESAMPLES = 2000
@@ -47,14 +47,14 @@ def share(flags: np.ndarray) -> Estimate:
     return float(flags.mean()), float(low), float(high)
 
 
-def expected_evals(evals: Any, reached: np.ndarray) -> Estimate:
+def expected_evals(evals: ArrayLike, reached: np.ndarray) -> Estimate:
     """All evaluations over the successes: the cost of restarting until one run succeeds.
 
     The interval is a percentile bootstrap with a fixed seed.
     """
     rng, evals = np.random.default_rng(0), np.asarray(evals, float)
 
-    def ratio(chosen: Any) -> float:
+    def ratio(chosen: np.ndarray | slice) -> float:
         return evals[chosen].sum() / hits if (hits := reached[chosen].sum()) else math.inf
 
     resamples = max(200, min(_RESAMPLES, 10**7 // len(evals)))

@@ -3,24 +3,25 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxevo import _checks
-from jaxevo.engine import Result, Status, archive
-from jaxevo.engine.result import stored, usable
+from jaxevo._core import checks
+from jaxevo.engine import Result, Status
+from jaxevo.engine.storage import archive
+from jaxevo.engine.storage.result import stored, usable
 from jaxevo.studies import statistics
 from jaxevo.studies.cell import Cell, evals_to_target
 from jaxevo.studies.report import write_report
 from jaxevo.studies.table import Table
+from jaxevo.types import Json
 
 
 def _with_interval(name: str, estimate: statistics.Estimate) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
 
 
-def _summary(cell: Cell) -> dict[str, Any]:
+def _summary(cell: Cell) -> dict[str, Json]:
     ordered = np.sort(cell.scores)[:: -1 if cell.higher_is_better else 1].tolist()
     row = {"problem": cell.problem, "algorithm": cell.algorithm, "runs": len(ordered)}
     row |= {"best": ordered[0], **_with_interval("median", statistics.median(cell.scores))}
@@ -63,13 +64,13 @@ class Study:
 
     def _cells(self, problem: str | None) -> dict[str, Cell]:
         if problem is not None or len(self.problems) > 1:
-            _checks.one_of("problem", problem, self.problems)
+            checks.one_of("problem", problem, self.problems)
         return {cell.algorithm: cell for cell in self.cells if problem in (None, cell.problem)}
 
     def cell(self, algorithm: str, problem: str | None = None) -> Cell:
         """One cell. Leave `problem` out if there is only one."""
         cells = self._cells(problem)
-        return cells[_checks.one_of("algorithm", algorithm, cells)]
+        return cells[checks.one_of("algorithm", algorithm, cells)]
 
     def __getitem__(self, labels: tuple[str, str]) -> Result:
         if not (isinstance(labels, tuple) and len(labels) == 2):
@@ -81,7 +82,7 @@ class Study:
         return {label: cell.result for label, cell in self._cells(problem).items()}
 
     @functools.cached_property
-    def _summaries(self) -> list[dict[str, Any]]:
+    def _summaries(self) -> list[dict[str, Json]]:
         return [_summary(cell) for cell in self.cells]
 
     def summary(self) -> Table:
@@ -94,10 +95,10 @@ class Study:
         `measure` is "score", or "evals" to the target. `a12` is the chance that a run beats one
         of the baseline's. Holm's correction covers the whole table, each test apart.
         """
-        _checks.one_of("measure", measure, ("score", "evals"))
-        baseline = _checks.one_of("baseline", baseline or self.algorithms[0], self.algorithms)
+        checks.one_of("measure", measure, ("score", "evals"))
+        baseline = checks.one_of("baseline", baseline or self.algorithms[0], self.algorithms)
         others = {cell.problem: cell for cell in self.cells if cell.algorithm == baseline}
-        rows: list[dict[str, Any]] = []
+        rows: list[dict[str, Json]] = []
         for cell in self.cells:
             other = others.get(cell.problem, cell)
             if other is cell or (measure == "evals" and cell.target is None):
@@ -117,7 +118,7 @@ class Study:
         rows = []
         for cell in self.cells:
             result, labels = cell.result, {"problem": cell.problem, "algorithm": cell.algorithm}
-            shared: dict[str, Any] = {
+            shared: dict[str, Json] = {
                 "key": self.key,
                 "max_evals": cell.max_evals,
                 "target": cell.target,

@@ -5,15 +5,16 @@ import contextlib
 import dataclasses
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxevo import _checks
+from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
 from jaxevo.problems import Problem
 from jaxevo.studies import names
 from jaxevo.studies.grid import check_cells, combinations, label_with, unique
+from jaxevo.types import Json
 
 _MOST_BYTES = 1_000_000
 _EACH_PROBLEM = "max_evals", "target", "tolerance", "reference", "maximize"
@@ -34,8 +35,8 @@ def _decoded(raw: bytes) -> str:
         raise ValueError(f"line {line} is not UTF-8 or UTF-16; save the file as UTF-8.") from None
 
 
-def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _dotted(table: dict[str, Json], prefix: str = "") -> dict[str, Json]:
+    found: dict[str, Json] = {}
     for key, value in table.items():
         found |= (
             _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
@@ -90,7 +91,7 @@ class StudyFile:
         word = re.compile(rf"(?<![\w-]){re.escape(fault[1].casefold())}(?![\w-])")
         return next((i + 1 for i in range(first, len(lines)) if word.search(lines[i])), None)
 
-    def _entries(self, section: str) -> list[dict[str, Any]]:
+    def _entries(self, section: str) -> list[dict[str, Json]]:
         entries = self._top.get(section)
         entries = [entries] if isinstance(entries, str | dict) else entries
         with self._at():
@@ -98,7 +99,7 @@ class StudyFile:
                 raise ValueError(f"It needs {section}: a list of names, or [[{section}]] tables.")
         return [each if isinstance(each, dict) else {"name": each} for each in entries]
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Json]:
         """Those of `studies.run`, and `baseline`."""
         algorithms, problems = list[Any](), list[Any]()
         for index, entry in enumerate(self._entries("algorithms")):
@@ -111,25 +112,25 @@ class StudyFile:
                     entry, self._top, self._path.parent, len(algorithms), len(problems)
                 )
         with self._at():
-            found: dict[str, Any] = {"algorithms": unique("algorithm", algorithms)}
+            found: dict[str, Json] = {"algorithms": unique("algorithm", algorithms)}
             found["problems"] = unique("problem", [(label, each) for label, each, _ in problems])
             found |= {
                 name: {label: own[name] for label, _, own in problems} for name in _EACH_PROBLEM
             }
             if "runs" not in self._top:
                 raise ValueError("It needs a number of runs; add a line such as runs = 30.")
-            found["runs"] = _checks.whole("runs", self._top["runs"], 1)
-            found["key"] = _checks.whole(
+            found["runs"] = checks.whole("runs", self._top["runs"], 1)
+            found["key"] = checks.whole(
                 "key", self._top.get("key", self._top.get("seed", 0)), 0, 2**64 - 1
             )
-            found["history"] = _checks.whole("history", self._top.get("history", 100), 0)
+            found["history"] = checks.whole("history", self._top.get("history", 100), 0)
             baseline = self._top.get("baseline")
             found["baseline"] = baseline and names.match("baseline", baseline, found["algorithms"])
         return found
 
 
-def _matched(what: str, table: dict[str, Any], known: Any) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _matched(what: str, table: dict[str, Json], known: Iterable[str]) -> dict[str, Json]:
+    found: dict[str, Json] = {}
     for key, value in table.items():
         if (name := names.match(what, key, known)) in found:
             raise ValueError(f"{key!r} is given twice; keep one.")
@@ -137,13 +138,13 @@ def _matched(what: str, table: dict[str, Any], known: Any) -> dict[str, Any]:
     return found
 
 
-def _name_of(entry: dict[str, Any]) -> str:
+def _name_of(entry: dict[str, Json]) -> str:
     if not isinstance(name := entry.get("name"), str):
         raise ValueError('It needs a name, such as name = "GA" or name = "sphere".')
     return name
 
 
-def _algorithms(entry: dict[str, Any]) -> list[tuple[str, Algorithm | None]]:
+def _algorithms(entry: dict[str, Json]) -> list[tuple[str, Algorithm | None]]:
     """A list of values is a sweep."""
     entry = _dotted(entry)
     own = {key: entry.pop(key) for key in list(entry) if key.casefold() in ("name", "label")}
@@ -174,8 +175,8 @@ def _algorithms(entry: dict[str, Any]) -> list[tuple[str, Algorithm | None]]:
 
 
 def _problems(
-    entry: dict[str, Any], top: dict[str, Any], folder: Path, algorithms: int, so_far: int
-) -> list[tuple[str, Problem, dict[str, Any]]]:
+    entry: dict[str, Json], top: dict[str, Json], folder: Path, algorithms: int, so_far: int
+) -> list[tuple[str, Problem, dict[str, Json]]]:
     entry = _matched("key", entry, (*_PROBLEM, *_MOVES, *_EACH_PROBLEM))
     has_own_goal = "target" in entry or "tolerance" in entry
     inherited = {
@@ -187,20 +188,18 @@ def _problems(
     sizes = entry["n"] if isinstance(entry.get("n"), list) else [entry.get("n")]
     check_cells(algorithms * (so_far + len(sizes)))
     bounds = {name: entry.get(name) for name in ("lower", "upper", "init")}
-    host, found = _checks.flag("host", entry.get("host", False)), []
+    host, found = checks.flag("host", entry.get("host", False)), []
     for n in sizes:
         problem = names.problem_named(_name_of(entry), n=n, **bounds, host=host, folder=folder)
         if "constraints" in entry:
             limits = names.function_in_file(str(entry["constraints"]), folder)
             problem = dataclasses.replace(problem, constraints=limits)
         if "optimum" in entry:
-            problem = dataclasses.replace(
-                problem, optimum=_checks.real("optimum", entry["optimum"])
-            )
+            problem = dataclasses.replace(problem, optimum=checks.real("optimum", entry["optimum"]))
         for move in _MOVES[:2]:
             if (key := entry.get(move, False)) is not False:
-                problem = getattr(problem, move)(_checks.whole(move, 0 if key is True else key, 0))
-        if _checks.flag("skewed", entry.get("skewed", False)):
+                problem = getattr(problem, move)(checks.whole(move, 0 if key is True else key, 0))
+        if checks.flag("skewed", entry.get("skewed", False)):
             problem = problem.skewed()
         label = str(entry.get("label", problem.name))
         needs_n = len(sizes) > 1 and ("label" in entry or ":" in entry["name"])

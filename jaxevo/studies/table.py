@@ -5,9 +5,9 @@ import dataclasses
 import io
 import math
 import re
-from typing import Any
 
-from jaxevo.engine import archive
+from jaxevo.engine.storage import archive
+from jaxevo.types import Json
 
 _MARKUP = re.compile(r"[\\`*\[\]<>|$~&#]|(?<![^\W_])_|_(?![^\W_])")
 
@@ -16,7 +16,7 @@ def markdown_text(text: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", " ".join(text.splitlines()))
 
 
-def shown(value: Any) -> str:
+def shown(value: Json) -> str:
     """A value for people: counts in full, other numbers to four digits."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -25,7 +25,7 @@ def shown(value: Any) -> str:
     return f"{value:,}" if type(value) is int else str(value)
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: Json) -> object:
     """A spreadsheet would run text that starts like a formula; an apostrophe stops it."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
     return f"'{value}" if is_formula else value
@@ -45,7 +45,7 @@ class Table:
     | a\\|b | 0.1235 |
     """
 
-    rows: list[dict[str, Any]]
+    rows: list[dict[str, Json]]
 
     @property
     def columns(self) -> list[str]:
@@ -57,7 +57,7 @@ class Table:
         ends = {name + end for name in everything for end in ("_low", "_high")}
         columns = [name for name in everything if name not in ends]
 
-        def cell(row: dict[str, Any], name: str) -> str:
+        def cell(row: dict[str, Json], name: str) -> str:
             low, high = (shown(row.get(name + end)) for end in ("_low", "_high"))
             return shown(row.get(name)) + (f" ({low} to {high})" if low and low != high else "")
 

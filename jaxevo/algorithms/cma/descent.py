@@ -9,7 +9,7 @@ from jaxevo.algorithms.cma.equations import Gaussian, Rates, Sums, adapted, defa
 from jaxevo.algorithms.cma.fold import fold, unfold
 from jaxevo.algorithms.cma.samples import Samples, no_samples
 from jaxevo.algorithms.cma.stopping import Progress
-from jaxevo.fast.fusion import compute_once
+from jaxevo.fast import compute_once
 from jaxevo.fast.indexing import tabulated
 from jaxevo.spaces import Reals
 

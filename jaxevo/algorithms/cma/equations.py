@@ -19,15 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.linalg import (
-    diagonal_of,
-    outer_sum,
-    refreshed_factor,
-    row_sums,
-    scaled,
-    weighted_sum,
-)
+from jaxevo.fast import compute_once, outer_sum
+from jaxevo.fast.linalg import diagonal_of, refreshed_factor, row_sums, scaled, weighted_sum
 from jaxevo.spaces import Reals
 
 

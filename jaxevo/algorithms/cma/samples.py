@@ -13,11 +13,10 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo.algorithms.cma.equations import Gaussian, Rates, Sums
-from jaxevo.fast.control import choose, update_if
-from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import put_row, take, with_row
+from jaxevo.fast import choose, compute_once, index_of_max, put_row, take, update_if
+from jaxevo.fast.indexing import with_row
 from jaxevo.fast.layouts import IN_TURN, settled_layout
-from jaxevo.fast.ranking import index_of_max, ranks_from, ranks_of_first
+from jaxevo.fast.ranking import ranks_from, ranks_of_first
 
 T = TypeVar("T")
 

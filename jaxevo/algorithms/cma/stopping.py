@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo._cost import infeasible_floor
+from jaxevo._core.cost import infeasible_floor
 from jaxevo.algorithms.cma.equations import Gaussian
 from jaxevo.spaces import Reals
 

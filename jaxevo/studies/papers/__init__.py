@@ -1,16 +1,16 @@
 """The five papers' tables and figures, measured again. Each module has `COST` and `measure`."""
 
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from jaxevo.studies.papers import cco, imdm, mcpc, rcma, sbx
 from jaxevo.studies.papers.page import Page
 
-PAPERS: dict[str, Any] = {"sbx": sbx, "rcma": rcma, "mcpc": mcpc, "imdm": imdm, "cco": cco}
+PAPERS: dict[str, ModuleType] = {"sbx": sbx, "rcma": rcma, "mcpc": mcpc, "imdm": imdm, "cco": cco}
 
 
 def reproduce(name: str, folder: Path, *, quick: bool, key: int, progress: bool) -> Path:
     """Write the paper's report into `folder`, and return its path. Needs 64-bit mode."""
     page = Page(folder, quick=quick, key=key, progress=progress)
     PAPERS[name].measure(page)
-    return page.write(PAPERS[name].__doc__)
+    return page.write(PAPERS[name].__doc__ or name)

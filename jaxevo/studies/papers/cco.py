@@ -1,7 +1,5 @@
 """The combined crossover operator (Jebari, Dik, Bouroumi and Ettouhami)."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxevo import problems
@@ -9,6 +7,7 @@ from jaxevo.algorithms import CCO
 from jaxevo.studies import plots
 from jaxevo.studies.cell import Cell
 from jaxevo.studies.papers.page import Page
+from jaxevo.types import Json
 
 COST = "The full form takes about 3 minutes on two cores."
 RUNS, EQUAL_EVALUATIONS, EQUAL_GENERATIONS = 30, 10_000, 39_700
@@ -50,7 +49,7 @@ def measure(page: Page) -> None:
     rows = []
     for study, suffix in (equal, ""), (longer, ", equal generations"):
         for label in study.algorithms:
-            row: dict[str, Any] = {"method": label + suffix}
+            row: dict[str, Json] = {"method": label + suffix}
             for name in study.problems:
                 known = f" ({PUBLISHED[label][names.index(name)]}%)" if label in PUBLISHED else ""
                 row[name] = f"{error(study.cell(label, name)):.2g}{known}"

@@ -1,7 +1,6 @@
 """Integer and decimal mutation (Moghadampour, 2011)."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxevo.spaces import Box
 from jaxevo.studies import plots
 from jaxevo.studies.papers.page import Page, published
 from jaxevo.studies.study import Study
+from jaxevo.types import Json
 
 COST = "The full form takes about 8 minutes on two cores, nearly all of it compiling."
 ALGORITHMS = {
@@ -18,7 +18,7 @@ ALGORITHMS = {
     "CoMu + IM + DM": IMDM(),
     "IM + DM": IMDM(operators="imdm"),
 }
-CALL: dict[str, Any] = {"runs": 50, "max_evals": 10_000, "target": 1e-6}
+CALL: dict[str, Json] = {"runs": 50, "max_evals": 10_000, "target": 1e-6}
 WINS = {"CoMu + IM + DM": 25, "IM + DM": 21}  # of 27 cases, as published
 
 

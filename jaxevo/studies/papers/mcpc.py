@@ -1,15 +1,16 @@
 """Self-adaptive multiple crossovers per couple."""
 
 import time
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxevo import problems
-from jaxevo.algorithms import MCPC
+from jaxevo.algorithms import MCPC, Algorithm
 from jaxevo.engine import minimize
 from jaxevo.studies import plots
 from jaxevo.studies.papers.page import Page
+from jaxevo.types import Json
 
 COST = "The full form takes about 2 minutes on two cores."
 BUDGET = 501_000  # 500 generations
@@ -24,10 +25,12 @@ PUBLISHED = {  # crossovers per couple, and the running time saved
 }
 
 
-def _seconds(page: Page, problem: problems.Problem, algorithms: dict[str, Any]) -> dict[str, float]:
+def _seconds(
+    page: Page, problem: problems.Problem, algorithms: Mapping[str, Algorithm]
+) -> dict[str, float]:
     """The least time of several calls of each algorithm, turn about."""
     times = dict.fromkeys(algorithms, np.inf)
-    call: dict[str, Any] = {"key": page.key, "runs": range(8), "max_evals": BUDGET}
+    call: dict[str, Json] = {"key": page.key, "runs": range(8), "max_evals": BUDGET}
     for _ in range(page.pick(7, 3)):
         for label, algorithm in algorithms.items():
             began = time.perf_counter()

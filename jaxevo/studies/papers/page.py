@@ -3,17 +3,24 @@
 import csv
 from importlib import resources
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
-from jaxevo.engine import archive
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.storage import archive
+from jaxevo.problems import Problem
 from jaxevo.studies import grid
+from jaxevo.studies.grid import Labelled
 from jaxevo.studies.report import file_stem
 from jaxevo.studies.study import Study
 from jaxevo.studies.table import Table, write_text
+from jaxevo.types import Json
 
 T = TypeVar("T")
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def published(name: str) -> dict[str, dict[str, str]]:
@@ -32,19 +39,25 @@ class Page:
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
-    def study(self, name: str, algorithms: Any, problems: Any, **options: Any) -> Study:
+    def study(
+        self,
+        name: str,
+        algorithms: Labelled[Algorithm | None],
+        problems: Labelled[Problem],
+        **options: Any,
+    ) -> Study:
         if not self.quick:
             jax.clear_caches()  # a full form compiles hundreds of programs
         options |= {"progress": self._progress, "checkpoint": self._folder / f"{name}.jaxevo"}
         return grid.run(algorithms, problems, key=self.key, **options)
 
-    def table(self, title: str, note: str, rows: list[dict[str, Any]]) -> None:
+    def table(self, title: str, note: str, rows: list[dict[str, Json]]) -> None:
         if rows:
             stem = file_stem(len(self._parts) + 1, title)
             write_text(self._folder / f"{stem}.csv", Table(rows).csv())
             self._parts.append(f"## {title}\n\n{note}\n\n{Table(rows)}")
 
-    def figure(self, name: str, figure: Any) -> None:
+    def figure(self, name: str, figure: "Figure") -> None:
         figure.savefig(self._folder / f"{name}.png")
         self._parts.append(f"![{name}]({name}.png)")
 

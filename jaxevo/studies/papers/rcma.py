@@ -1,15 +1,16 @@
 """The memetic algorithm with crossover hill-climbing (Lozano et al., 2004)."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxevo import ops, problems
-from jaxevo.algorithms import CHC, G3, MGG, RCMA, FamilyCompetition
+from jaxevo.algorithms import CHC, G3, MGG, RCMA, Algorithm, FamilyCompetition
 from jaxevo.studies import plots
 from jaxevo.studies.cell import Cell
 from jaxevo.studies.papers.page import Page, published
+from jaxevo.types import Json
 
 COST = "The full form takes about 30 minutes on two cores."
 SOLVED = 1e-8
@@ -24,11 +25,11 @@ def all_problems() -> dict[str, problems.Problem]:
     return {name: getattr(problems, name)(25) for name in sized} | applied
 
 
-def _tables() -> dict[str, dict[str, Any]]:
+def _tables() -> dict[str, Mapping[str, Algorithm]]:
     """Each table's algorithms, under the labels of rcma.csv."""
     at_random = functools.partial(ops.negative_assortative_mating, candidates=1)
     walks = {n_it: ops.SolisWets(n_it=n_it) for n_it in (100, 1000, 5000)}
-    rarely: dict[str, Any] = {"local_search_rate": 0.0625}
+    rarely: dict[str, Json] = {"local_search_rate": 0.0625}
     usual, fixed = {USUAL: RCMA()}, {f"p_LS {p}": RCMA(local_search_rate=p) for p in RATES}
     return {
         "Table 1: rounds of hill-climbing": {

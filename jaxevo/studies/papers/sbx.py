@@ -13,6 +13,7 @@ from jaxevo.studies import plots
 from jaxevo.studies.cell import Cell, evals_to_target
 from jaxevo.studies.grid import sweep
 from jaxevo.studies.papers.page import Page
+from jaxevo.types import Json
 
 COST = "The full form takes about 12 minutes on two cores."
 RUNS = 11
@@ -96,7 +97,7 @@ def _spread(values: Any, form: str) -> str:
     return " / ".join(form.format(value) for value in np.quantile(values, [0, 0.5, 1]))
 
 
-def outcome(cell: Cell) -> dict[str, Any]:
+def outcome(cell: Cell) -> dict[str, Json]:
     counts, evals = paper_counts(cell), evals_to_target(cell.result)
     solved = f"{len(counts)} of {len(evals)}"
     if not len(counts):

@@ -1,0 +1,1 @@
+"""Checks, settings, and callables as pytrees. Nothing here is public."""

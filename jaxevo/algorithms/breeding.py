@@ -1,0 +1,90 @@
+"""Steps that algorithms share."""
+
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import ops, random
+from jaxevo.algorithms.base import Batch
+from jaxevo.fast import choose, compute_once, index_of_min, take
+from jaxevo.ops._common import Population, checked
+from jaxevo.ops.crossover.couples import brood
+from jaxevo.spaces import Bits
+from jaxevo.types import Cost, Crossover, Genes, Genomes, Mutation, Scalar, Selection
+
+
+def mutate(mutation: Mutation, key: Array, x: Genomes, genes: Genes, rate: Scalar | None) -> Array:
+    """`x` mutated at `rate` per gene, by default 1/n."""
+    rate = 1 / genes.size if rate is None else rate
+    return checked(f"mutation={mutation!r}", mutation(key, x, genes, rate), x)
+
+
+def couples(selection: Selection, key: Array, cost: Array, count: int) -> Array:
+    """The indices of `count` couples, of shape (2, `count`), the better parent first."""
+    chosen = selection(key, cost, 2 * count)
+    chosen = checked(f"selection={selection!r}", chosen, np.empty(2 * count, np.int32))
+    return better_first(cost, *chosen.reshape(count, 2).T)
+
+
+def better_first(cost: Array, a: Array, b: Array) -> Array:
+    """The indices `a` and `b` stacked, the better of each couple first."""
+    a, b = (jnp.clip(index, 0, len(cost) - 1).astype(np.int32) for index in (a, b))
+    swap = take(cost, b) < take(cost, a)
+    return compute_once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
+
+
+def offspring(
+    key: Array,
+    genes: Genes,
+    x: Genomes,
+    cost: Cost,
+    *,
+    selection: Selection,
+    crossover: Crossover,
+    crossover_rate: Scalar,
+    mutation: Mutation,
+    mutation_rate: Scalar | None,
+) -> Genomes:
+    """As many children as there are members `x`: select, cross, mutate."""
+    select_key, cross_key, mutate_key = random.split(key, 3)
+    a, b = take(x, couples(selection, select_key, cost, (len(x) + 1) // 2))
+    children = compute_once(brood(crossover, cross_key, a, b, genes, crossover_rate))
+    return mutate(mutation, mutate_key, children[: len(x)], genes, mutation_rate)
+
+
+def best_of(batch: Batch) -> Population:
+    """The batch's best genome and its cost."""
+    return take(Population(batch.x, batch.cost), index_of_min(batch.cost))
+
+
+def better_of(newcomer: Population, holder: Population) -> Population:
+    """The `holder`, unless the `newcomer` is strictly better."""
+    return compute_once(choose(newcomer.cost < holder.cost, newcomer, holder))
+
+
+def everyone(x: Array) -> Array:
+    """The mask that asks for every row of `x`. It is a NumPy array, so the engine can see that."""
+    return cast(Array, np.ones(len(x), bool))
+
+
+def alone(point: Array, slots: int) -> tuple[Array, Array]:
+    """A batch, and its mask, that asks for `point` only."""
+    return jnp.broadcast_to(point, (slots, len(point))), jnp.arange(slots) == 0
+
+
+def usual_operators(
+    genes: Genes, crossover: Crossover | None, mutation: Mutation | None, sbx: Crossover = ops.sbx
+) -> tuple[Crossover, Mutation]:
+    """`crossover` and `mutation`, with None replaced by the usual one for bits or reals."""
+    if isinstance(genes, Bits):
+        return crossover or ops.uniform_crossover, mutation or ops.bit_flip
+    return crossover or sbx, mutation or ops.polynomial_mutation
+
+
+def check_elites(elites: int, population: int) -> None:
+    if elites >= population:
+        raise ValueError(
+            f"elites={elites} leaves no room for children; use fewer than population={population}."
+        )

@@ -1,0 +1,1 @@
+"""The methods of the five papers. docs/papers has each one's reading and results."""

@@ -1,0 +1,134 @@
+"""The GA with integer and decimal mutation.
+
+Moghadampour (2011), https://doi.org/10.5220/0003494401840191. The two mutations are in
+`ops/mutation/decimal.py`. Each operator's children are made and evaluated together here, where the
+paper takes them one by one; docs/papers/imdm.md has the rest of the reading.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops, random
+from jaxevo.algorithms.base import Algorithm, Batch, choice, rate, size
+from jaxevo.fast import compute_once, switch, take, update_if
+from jaxevo.ops._common import Population
+from jaxevo.ops.mutation.decimal import check_precision, from_grid, to_grid
+from jaxevo.ops.mutation.rare import rare_bits
+from jaxevo.ops.selection.mating import someone_else
+from jaxevo.ops.survival.replacement import fittest
+from jaxevo.spaces import Box, Reals, Space
+from jaxevo.spaces.bits import low_bits
+from jaxevo.types import Genomes
+
+
+class State(NamedTuple):
+    members: Population
+    turn: Array  # which operator comes next
+
+
+class IMDM(Algorithm[State]):
+    """A small steady-state GA on a decimal grid, with steps that follow each variable's digits.
+
+    The operators take turns, and each one's children replace the worst members that they beat.
+    CoMu is one-point crossover and bit flips on the offset binary code of random couples; IM and
+    DM are `ops.integer_mutation` and `ops.decimal_mutation` of every member. A child outside the
+    bounds, or a mutation that moved nothing, is not evaluated.
+
+    IM and DM pull toward the origin and the integers. Alone they look far better than they are
+    on problems whose optimum lies there, so the default uses all the operators.
+
+    Args:
+        population: Individuals.
+        operators: "all", "comu" or "imdm".
+        precision: Decimal places. float32 holds six only for bounds within +-8.
+        crossover_rate: CoMu's; by default uniform in 0.55 to 0.88, drawn for each couple.
+        mutation_rate: CoMu's chance that a bit flips.
+
+    >>> IMDM(operators="imdm", precision=3).population
+    9
+    """
+
+    population: int = size(9, 2)
+    operators: str = choice("all", "comu", "imdm")
+    precision: int = size(6, 0, 15)
+    crossover_rate: float | None = rate(None)
+    mutation_rate: float = rate(0.01)
+
+    sparse = True
+
+    def search_space(self, space: Space) -> Space:
+        box = super().search_space(space)
+        assert isinstance(box, Box)
+        box._require_bounds("IMDM")
+        if (reach := box._reach()) is not None:
+            check_precision(self.precision, reach, box.dtype)
+        return box
+
+    def first_population(self, key: Array, genes: Reals) -> Array:
+        return from_grid(
+            to_grid(genes.sample(key, self.population), self.precision), self.precision
+        )
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        return State(Population(batch.x, batch.cost), jnp.int32(0))
+
+    def _comu(self, key: Array, genes: Reals, x: Array) -> tuple[Array, Array]:
+        unsigned, couples = np.dtype(f"uint{8 * genes.dtype.itemsize}"), self.population // 2
+        draw_key, flip_key = random.split(key)
+        words = random.bits(draw_key, (5, couples))
+
+        # Random couples
+        first = random.to_below(words[0], self.population)
+        chosen = compute_once(jnp.stack([first, someone_else(words[1], first, self.population)]))
+
+        # Each variable as the offset binary code of its grid point
+        low, high = to_grid(genes.lower, self.precision), to_grid(genes.upper, self.precision)
+        top = (high - low).astype(unsigned)
+        lengths = 8 * unsigned.itemsize - lax.clz(top).astype(np.int32)
+        ends = jnp.cumsum(lengths, dtype=np.int32)
+        a, b = take(compute_once((to_grid(x, self.precision) - low[None]).astype(unsigned)), chosen)
+
+        # One-point crossover of the joined codes
+        drawn_rate = 0.55 + 0.33 * random.to_unit(words[2], np.float32)
+        chance = drawn_rate if self.crossover_rate is None else jnp.float32(self.crossover_rate)
+        cut = 1 + random.to_below(words[3], jnp.maximum(ends[-1] - 1, 1))
+        cut = compute_once(jnp.where(random.to_unit(words[4], np.float32) < chance, cut, ends[-1]))
+        # Each variable's code runs from its highest bit, so the tail is its low bits.
+        moved = (a ^ b) & low_bits(ends[None] - cut[:, None], unsigned)
+        codes = jnp.concatenate([a ^ moved, b ^ moved, a[: self.population % 2]])
+
+        # Bit flips; a child outside the bounds is not evaluated
+        longest = int(np.finfo(genes.dtype).nmant) + 2
+        # Groups of a hundred bits suit the paper's rate of 1%.
+        flips = rare_bits(flip_key, self.mutation_rate, codes[..., None], longest, group=100)[
+            ..., 0
+        ]
+        codes = compute_once(codes ^ (flips & low_bits(lengths, unsigned)[None]))
+        wanted = jnp.all(codes <= top[None], axis=1) & (lax.iota(np.int32, len(x)) < 2 * couples)
+        return from_grid(codes.astype(genes.dtype) + low[None], self.precision), wanted
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        x = state.members.x
+
+        def by(mutation: Callable[..., Genomes]) -> tuple[Array, Array]:
+            children = compute_once(mutation(key, x, genes, precision=self.precision))
+            return children, jnp.any(children != x, axis=1)
+
+        comu = [lambda: self._comu(key, genes, x)]
+        imdm = [lambda: by(ops.integer_mutation), lambda: by(ops.decimal_mutation)]
+        turns = {"all": comu + imdm, "comu": comu, "imdm": imdm}[self.operators]
+        children, mask = switch(state.turn, turns)
+        return children, mask, state._replace(turn=(state.turn + 1) % len(turns))
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        # Keeping the best of both is what replacing the worst, child by child, comes to.
+        children = Population(batch.x, batch.cost)
+        any_enters = jnp.min(children.cost) < jnp.max(state.members.cost)
+        members = update_if(
+            any_enters, lambda members: fittest(members, children)[0], state.members
+        )
+        return state._replace(members=members)

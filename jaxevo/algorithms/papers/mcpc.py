@@ -1,0 +1,128 @@
+"""The GA with self-adaptive multiple crossovers per couple (MCPC).
+
+The label's rule is in `ops/crossover/multiple.py`. The paper has no equations; docs/papers/mcpc.md
+gives the reading. It selects couples one by one until the population is full. Here as many are
+selected as could be needed, and those that find no room are neither used nor counted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops, random
+from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
+from jaxevo.algorithms.breeding import check_elites, couples, everyone, mutate
+from jaxevo.fast import compute_once, take
+from jaxevo.fast.ranking import search_sorted
+from jaxevo.fast.running import capped_total
+from jaxevo.ops._common import Population
+from jaxevo.ops.crossover.couples import brood
+from jaxevo.ops.crossover.multiple import VARIANTS, Label
+from jaxevo.spaces import BitCoded, Bits, Box, Space
+from jaxevo.types import Crossover, Mutation, Selection
+
+
+class State(NamedTuple):
+    members: Population  # genomes with their labels
+    children: Array  # likewise, while they are evaluated
+    couples: Array  # how many the last generation took
+    selections: Array  # parents selected so far
+
+
+class MCPC(Algorithm[State]):
+    """A binary GA in which a label in each genome says how often its couple is crossed.
+
+    If a couple's labels match and are not 0, that is their number of crossovers; otherwise it is
+    uniform from 1 to the largest label. Each crossover gives two children, until the population
+    is full. Labels sit at the end of the string, and cross and mutate with it. The history holds
+    `crossovers_per_couple` in the last generation, the mean `label`, and the `selections` made.
+
+    Args:
+        population: Individuals.
+        label_bits: The label's width.
+        variant: "E1" leaves the parents' labels alone. "E2" first writes the number of
+            crossovers into copies of both.
+        crossovers_per_couple: A fixed number for each couple, with no labels; 1 is the ordinary GA.
+        bits: For each variable of a `Box`. Pass a `BitCoded` space for a Gray code.
+        selection, crossover, mutation, crossover_rate, mutation_rate, elites: As in `GA`.
+
+    >>> MCPC(label_bits=3, variant="E2").population
+    1000
+    """
+
+    population: int = size(1000, 2)
+    label_bits: int = size(2, 1, 30)
+    variant: str = choice(*VARIANTS)
+    crossovers_per_couple: int | None = count(None, 1)
+    bits: int = size(20, 1, 32)
+    selection: Selection = operator(ops.roulette)
+    crossover: Crossover = operator(ops.one_point)
+    mutation: Mutation = operator(ops.bit_flip)
+    crossover_rate: float = rate(0.65)
+    mutation_rate: float = rate(0.05)
+    elites: int = size(1, 0)
+
+    def _check(self) -> None:
+        check_elites(self.elites, self.population)
+
+    def search_space(self, space: Space) -> Space:
+        return BitCoded(space, bits=self.bits) if isinstance(space, Box) else space
+
+    def _labelled(self, genes: Bits) -> Bits:
+        return Bits(genes.size + (self.label_bits if self.crossovers_per_couple is None else 0))
+
+    def _label(self, genes: Bits) -> Label | None:
+        return Label(genes.size, self.label_bits) if self.crossovers_per_couple is None else None
+
+    def init(self, key: Array, genes: Bits, batch: Batch) -> State:
+        x = jnp.pad(batch.x, ((0, 0), (0, self._labelled(genes).words - genes.words)))
+        if label := self._label(genes):
+            x = label.written(x, random.bits(key, (len(x),)))
+        return State(Population(x, batch.cost), x, jnp.int32(0), jnp.int32(0))
+
+    def ask(self, key: Array, genes: Bits, state: State) -> tuple[Array, Array, State]:
+        select_key, count_key, cross_key, mutate_key = random.split(key, 4)
+        (x, cost), label, labelled = state.members, self._label(genes), self._labelled(genes)
+        pairs = (self.population + 1) // 2
+
+        # Select couples, and read from their labels how often each is crossed.
+        chosen = couples(self.selection, select_key, cost, pairs)
+        if label:
+            times = compute_once(
+                label.crossovers(count_key, *take(compute_once(label.of(x)), chosen))
+            )
+        else:
+            times = jnp.full(pairs, jnp.asarray(self.crossovers_per_couple), np.int32)
+
+        # Each couple in turn fills that many pairs of slots, until none is left.
+        owner = search_sorted(capped_total(times, pairs), lax.iota(np.int32, pairs) + 1)
+        a, b = (take(x, compute_once(take(side, owner))) for side in chosen)
+        if label and self.variant == "E2":
+            a, b = (label.written(parent, take(times, owner)) for parent in (a, b))
+
+        # Cross and mutate, labels included.
+        a, b = compute_once((a, b))
+        children = compute_once(
+            brood(self.crossover, cross_key, a, b, labelled, self.crossover_rate)
+        )
+        children = children[: self.population]
+        children = compute_once(
+            mutate(self.mutation, mutate_key, children, labelled, self.mutation_rate)
+        )
+        used = owner[-1] + 1
+        state = State(state.members, children, used, state.selections + 2 * used)
+        return children[:, : genes.words], everyone(children), state
+
+    def tell(self, key: Array, genes: Bits, state: State, batch: Batch) -> State:
+        members = ops.elitism(*state.members, state.children, batch.cost, elites=self.elites)
+        return state._replace(members=Population(*members))
+
+    def diagnostics(self, genes: Bits, state: State) -> dict[str, Array]:
+        dtype, pairs = genes.dtype, (self.population + 1) // 2
+        each = jnp.where(state.couples > 0, pairs / jnp.maximum(state.couples, 1).astype(dtype), 0)
+        found = {"crossovers_per_couple": each, "selections": state.selections}
+        if label := self._label(genes):
+            found["label"] = jnp.mean(label.of(state.members.x).astype(dtype))
+        return found

@@ -1,0 +1,202 @@
+"""The search as pure functions, for the user's own `scan`, `vmap` and `shard_map`."""
+
+import dataclasses
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxevo import random
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.plan.setup import MAX_EVALS, Setup
+from jaxevo.engine.run import steps, waiting
+from jaxevo.engine.run.host import refuse_gradients
+from jaxevo.engine.run.state import Record, is_running
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Values, check_shape, total_violation
+from jaxevo.engine.run.waiting import Waiting
+from jaxevo.engine.storage.result import Result
+from jaxevo.fast import choose
+from jaxevo.fast.shards import on_each_shard
+from jaxevo.spaces import Space
+from jaxevo.types import Genomes, Key, PyTree
+
+_RUN = cast(Array, np.int32(0))  # whose key is `fold_in(key, 0)`, as in `minimize`
+
+
+class AskTell:
+    """One run as pure functions of a state, which is a plain pytree.
+
+    The arguments mean what they do in `minimize`, and with the same key it is the same search as
+    run 0 there. Without `max_evals` it goes on for as long as you ask. It keeps no history:
+    collect what you need in your own `scan`. Any algorithm that needs no gradient will do.
+
+    >>> import jaxevo as je
+    >>> search = AskTell(je.GA(population=20), je.Box(-1, 1, shape=2), max_evals=990)
+    >>> fun = jax.vmap(lambda x: jnp.sum(x**2))
+    >>> x = search.first(0)
+    >>> state = search.init(0, x, fun(x))
+    >>> def step(state, _):
+    ...     x, mask, state = search.ask(state)
+    ...     return search.tell(state, fun(x)), None
+    >>> state, _ = jax.lax.scan(step, state, length=60)
+    >>> bool(search.done(state)), int(search.result(state).evals)
+    (True, 990)
+    """
+
+    def __init__(
+        self,
+        algorithm: Algorithm | None,
+        space: Space,
+        *,
+        max_evals: int | None = None,
+        target: float | None = None,
+        maximize: bool = False,
+    ) -> None:
+        self._task = Setup(
+            algorithm=algorithm,
+            space=space,
+            key=0,
+            max_evals=MAX_EVALS if max_evals is None else max_evals,
+            target=target,
+            x0=None,
+            history=0,
+            maximize=maximize,
+        ).task()
+        refuse_gradients(self._task.algorithm)
+
+    def _keyed(self, key: Key) -> Task:
+        return dataclasses.replace(self._task, key=random.key_words(key))
+
+    def first(self, key: Key) -> PyTree:
+        """The first population, as points along a leading axis."""
+        return _first(self._keyed(key))
+
+    def init(
+        self, key: Key, x: PyTree, values: ArrayLike, *, constraints: ArrayLike | None = None
+    ) -> Waiting:
+        """The state, from the first population `x` and its values.
+
+        `x` may hold points of your own in place of `first`'s. One that the algorithm cannot hold,
+        such as a point between those of a bit code, counts as a bad value.
+        """
+        size, given = self._task.first_size, _encoded(self._task.space, x)
+        if len(given) != size:
+            raise ValueError(
+                f"x holds {len(given)} point(s), but the first population has {size}; "
+                "pass all that first(key) gives."
+            )
+        return _init(self._keyed(key), x, given, self._values(size, values, constraints))
+
+    def ask(self, state: Waiting) -> tuple[PyTree, Array, Waiting]:
+        """A fixed number of points, a mask of those whose values count, and the state."""
+        _record_in(state)
+        return state.points, state.mask, state
+
+    def tell(
+        self, state: Waiting, values: ArrayLike, *, constraints: ArrayLike | None = None
+    ) -> Waiting:
+        """The state after a value for every point asked. After the end, nothing changes."""
+        before = _record_in(state).run.best.values
+        told = self._values(len(state.mask), values, constraints)
+        if told.fun.shape[1:] != before.fun.shape:
+            raise ValueError(
+                f"values has shape {told.fun.shape}; give {before.fun.size} a point, as before."
+            )
+        if (told.violation is None) != (before.violation is None):
+            raise ValueError("Give constraints both in init and in every tell, or never.")
+        return _tell(self._task, state, told)
+
+    def done(self, state: Waiting) -> Array:
+        """Whether the run has ended; its result's `status` says why."""
+        return ~is_running(self._task, _record_in(state, one=False).run)
+
+    def result(self, state: Waiting) -> Result:
+        """The run so far."""
+        return _result(self._task, _record_in(state))
+
+    def _values(self, count: int, values: ArrayLike, constraints: ArrayLike | None) -> Values:
+        dtype = self._task.space.dtype
+        fun = check_shape(self._task.algorithm, _rows("values", values, count)).astype(dtype)
+        if constraints is None:
+            return Values(fun, None)
+        excess = _rows("constraints", constraints, count)
+        return Values(fun, jax.vmap(lambda row: total_violation(row, dtype))(excess))
+
+
+def _encoded(space: Space, x: PyTree) -> Genomes:
+    try:
+        return space.encode(x)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("x0", "x", 1)) from None
+
+
+def _rows(name: str, given: ArrayLike, count: int) -> Array:
+    try:
+        rows = jnp.asarray(given)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name}={given!r} must be an array of real numbers.") from None
+    if jnp.iscomplexobj(rows):
+        raise TypeError(f"{name} has dtype {rows.dtype}; give real numbers.")
+    if rows.shape[:1] != (count,):
+        raise ValueError(
+            f"{name} has shape {rows.shape}; give one row for each of the {count} points, "
+            "the masked ones too."
+        )
+    return rows
+
+
+def _record_in(state: Waiting, *, one: bool = True) -> Record:
+    if not isinstance(state, Waiting) or state.record is None:
+        raise TypeError(
+            f"state is a {type(state).__name__}; pass what init or tell returned, "
+            "or the last of the three that ask returns."
+        )
+    if one and state.mask.ndim > 1:
+        raise ValueError(
+            f"state holds runs of shape {state.mask.shape[:-1]}; call this under jax.vmap."
+        )
+    return state.record
+
+
+@on_each_shard
+@jax.jit
+def _first(task: Task) -> PyTree:
+    return waiting.for_first(task, steps.first(task, _RUN)).points
+
+
+def _stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
+    """For each row, whether its genome is that point, up to the rounding of a logarithm."""
+    close = 128 * np.finfo(task.space.dtype).eps
+    points = jax.vmap(task.space.decode)(genomes)
+
+    def agree(own: Array, given: ArrayLike) -> Array:
+        same = jnp.isclose(own, jnp.asarray(given, own.dtype), rtol=close, atol=0)
+        return jnp.all(same.reshape(len(genomes), -1), axis=1)
+
+    return jax.tree.reduce(jnp.logical_and, jax.tree.map(agree, points, x))
+
+
+@on_each_shard
+@jax.jit
+def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
+    # Many genomes round to one integer, so the points that `first` gave keep their own.
+    drawn, given = steps.first(task, _RUN), task.space.genes.repair(given)
+    genomes = choose(_stands_for(task, drawn, x), drawn, given)
+    fun = choose(_stands_for(task, genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
+    first = waiting.for_first(task, genomes)
+    return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+
+
+@on_each_shard
+@jax.jit
+def _tell(task: Task, state: Waiting, values: Values) -> Waiting:
+    later = waiting.told(task, _RUN, state, values, masked_too=True)
+    # The last ask of a run that has ended is not made again, or its points could move.
+    return choose(is_running(task, _record_in(state).run), later, state)
+
+
+_result = on_each_shard(jax.jit(steps.result))

@@ -1,0 +1,187 @@
+"""`minimize`, `maximize` and `argmin`."""
+
+import jax
+
+from jaxevo._core import checks
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.drivers.solve import footprint, solve_watched
+from jaxevo.engine.drivers.traced import solve_traced
+from jaxevo.engine.gradients import implicit
+from jaxevo.engine.plan import memory
+from jaxevo.engine.plan.request import Request
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.storage.archive import PathLike
+from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.fast.programs import under_a_transformation
+from jaxevo.spaces import Space
+from jaxevo.types import Args, Key, Objective, PyTree
+
+
+def minimize(
+    fun: Objective,
+    space: Space,
+    *,
+    key: Key,
+    max_evals: int,
+    algorithm: Algorithm | None = None,
+    runs: int | range | None = None,
+    target: float | None = None,
+    args: Args = (),
+    run_args: Args = (),
+    x0: PyTree = None,
+    constraints: Objective | None = None,
+    history: int = 100,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """Search `space` for the least value of `fun`, in one or many independent runs.
+
+    Args:
+        fun: `fun(x, *args, *run_args)`, one point in and one number out. JAX traces it once;
+            wrap other code in `host`.
+        space: Where to search, such as a `Box`.
+        key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
+        max_evals: The most evaluations that each run may spend.
+        algorithm: Such as `GA()`. By default `Portfolio` on a `Box`, `GA` on `Bits`, and
+            `NSGA2` if `fun` returns several values.
+        runs: None for run 0 without a run axis, n for runs 0 to n - 1, or a `range`.
+        target: A run stops once it has a feasible value at least this good.
+        args: Data that all runs share.
+        run_args: Data with one row per run.
+        x0: One point or several that join each run's first population.
+        constraints: `constraints(x, *args, *run_args)`; feasible where all of it is <= 0.
+        history: How many points of the convergence curve to keep.
+        progress: Show a bar on standard error. Ignored under `jit` and `vmap`.
+        checkpoint: A file to save to as the work goes on. If it exists, the work resumes there.
+
+    >>> import jax.numpy as jnp, jaxevo as je
+    >>> result = minimize(lambda x: jnp.sum(x**2), je.Box(-5, 5, shape=3),
+    ...                   key=0, max_evals=20_000, runs=4, target=1e-4)
+    >>> (result.status == je.Status.TARGET_REACHED).tolist()
+    [True, True, True, True]
+    """
+    setup = Setup(
+        algorithm=algorithm,
+        space=space,
+        key=key,
+        max_evals=max_evals,
+        target=target,
+        x0=x0,
+        history=history,
+        maximize=False,
+    )
+    request = Request.of(
+        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+    )
+    return _for_the_caller(request, _solved(request, progress, checkpoint))
+
+
+def maximize(
+    fun: Objective,
+    space: Space,
+    *,
+    key: Key,
+    max_evals: int,
+    algorithm: Algorithm | None = None,
+    runs: int | range | None = None,
+    target: float | None = None,
+    args: Args = (),
+    run_args: Args = (),
+    x0: PyTree = None,
+    constraints: Objective | None = None,
+    history: int = 100,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """`minimize` for the greatest value. Values and `target` keep the sign of `fun`.
+
+    >>> import jaxevo as je
+    >>> result = maximize(lambda x: 3 - x**2, je.Box(-1, 2), key=0, max_evals=2000)
+    >>> round(float(result.fun), 3)
+    3.0
+    """
+    setup = Setup(
+        algorithm=algorithm,
+        space=space,
+        key=key,
+        max_evals=max_evals,
+        target=target,
+        x0=x0,
+        history=history,
+        maximize=True,
+    )
+    request = Request.of(
+        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+    )
+    return _for_the_caller(request, _solved(request, progress, checkpoint))
+
+
+def argmin(
+    fun: Objective,
+    space: Space,
+    *,
+    key: Key,
+    max_evals: int,
+    algorithm: Algorithm | None = None,
+    runs: int | range | None = None,
+    target: float | None = None,
+    args: Args = (),
+    run_args: Args = (),
+    x0: PyTree = None,
+    constraints: Objective | None = None,
+    history: int = 100,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """`minimize` as a differentiable layer: gradients flow from `x` and `fun` to the data.
+
+    That is `args`, `run_args`, the bounds, and whatever `fun` closes over. They come from the
+    conditions that hold at the optimum, so the memory does not depend on the budget. The last
+    five evaluations go to Newton steps that sharpen it, so `fun` must be twice differentiable.
+    A run that ends away from a smooth minimum gets `Status.NOT_STATIONARY` and NaN gradients.
+    docs/gradients.md has the details.
+
+    >>> import jaxevo as je
+    >>> def best_x(a):
+    ...     fun = lambda x, a: (x - a**2) ** 2
+    ...     return argmin(fun, je.Box(0, 5), args=(a,), key=0, max_evals=200).x
+    >>> round(float(jax.grad(best_x)(1.5)), 4)
+    3.0
+    """
+    implicit.refuse_unsuited(fun, constraints, space)
+    setup = Setup(
+        algorithm=algorithm,
+        space=space,
+        key=key,
+        max_evals=implicit.search_budget(max_evals),
+        target=target,
+        x0=x0,
+        history=history,
+        maximize=False,
+    )
+    request = Request.of(
+        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+    )
+    implicit.refuse_unsuited_algorithm(request.task)
+    found = _solved(request, progress, checkpoint, as_a_constant=True)
+    return _for_the_caller(request, implicit.differentiable(request.task, found, request.run_args))
+
+
+def _solved(
+    request: Request, progress: bool, checkpoint: PathLike | None, *, as_a_constant: bool = False
+) -> Result:
+    progress = checks.flag("progress", progress)
+    memory.require(*footprint(request))
+    if not under_a_transformation():
+        return solve_watched(request, progress=progress, checkpoint=checkpoint)
+    if checkpoint is not None:
+        raise TypeError(
+            f"checkpoint={checkpoint!r} cannot be written under jit, vmap or grad; leave it out, "
+            "or make the call outside them, with runs= for many runs."
+        )
+    return solve_traced(request, as_a_constant=as_a_constant)
+
+
+def _for_the_caller(request: Request, result: Result) -> Result:
+    result = result if request.has_run_axis else rows_of(result, 0)
+    return result if under_a_transformation() else jax.device_put(result)

@@ -1,0 +1,1 @@
+"""The loops that take runs to their end."""

@@ -1,0 +1,72 @@
+"""One run of a JAX objective, as a compiled loop that can pause.
+
+`wrap` is applied to the parts that do not hold the objective; see `in_kernels`.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxevo.engine.run import history, steps
+from jaxevo.engine.run.evaluation import evaluate, values_of
+from jaxevo.engine.run.state import Record, Run, is_running
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.storage.result import Result
+from jaxevo.fast.kernel import kernel
+from jaxevo.types import Args, PyTree
+
+Wrap = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
+
+
+def as_is(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return function
+
+
+def in_kernels(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`program(wrap, ...)` as one kernel or, if the objective rules that out, around several."""
+    return kernel(functools.partial(program, as_is), functools.partial(program, kernel))
+
+
+def start(wrap: Wrap, task: Task, number: Array, run_args: Args) -> Record:
+    """Run `number` after its first population."""
+    search = task.without_objective()
+    genomes = wrap(steps.first)(search, number)
+    values = values_of(task, run_args, genomes, jnp.ones(len(genomes), bool))
+    return wrap(steps.init)(search, number, genomes, values)
+
+
+def advance(
+    wrap: Wrap, task: Task, record: Record, run_args: Args, pause: Array
+) -> tuple[Record, Result]:
+    """Go on until the run ends or has spent `pause` evaluations. Pausing changes nothing."""
+    search, genes = task.without_objective(), task.space.genes
+
+    def goes_on(until: Array, run: Run) -> Array:
+        return is_running(task, run) & (run.evals < until)
+
+    def step(run: Run) -> Run:
+        proposal, run = wrap(steps.ask)(search, genes, run)
+        answer = evaluate(task, run_args, proposal.genomes, proposal.mask, run.state)
+        return wrap(steps.tell)(search, genes, run, proposal, answer)
+
+    def to_next_mark(carry: tuple[Record, Array]) -> tuple[Record, Array]:
+        record, _ = carry
+        until = jnp.minimum(history.next_mark(task, record.written), pause)
+        run = lax.while_loop(functools.partial(goes_on, until), step, record.run)
+        return wrap(history.write)(search, record._replace(run=run)), jnp.array(False)
+
+    def unfinished(carry: tuple[Record, Array]) -> Array:
+        # Not a flag that the body works out: XLA would copy the whole body, dozens of times
+        # while it compiles, to see whether the flag is a counter.
+        record, is_first = carry
+        return is_first | goes_on(pause, record.run)
+
+    record, _ = lax.while_loop(unfinished, to_next_mark, (record, jnp.array(True)))
+    return record, steps.result(task, record)
+
+
+def solve(wrap: Wrap, task: Task, number: Array, run_args: Args) -> Result:
+    """A whole run."""
+    return advance(wrap, task, start(wrap, task, number, run_args), run_args, task.max_evals)[1]

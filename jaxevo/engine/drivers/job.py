@@ -1,0 +1,69 @@
+"""What the drivers of a JAX objective share: a call's rows, and each one's own inputs."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.drivers.in_turn import loop
+from jaxevo.engine.plan.request import Request
+from jaxevo.engine.run.state import Record
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.engine.storage.trees import fitted, is_key
+from jaxevo.types import AnyArray, Args, PyTree
+
+SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this long
+
+
+class PerRun(NamedTuple):
+    """What each run has of its own. The algorithm is here so that one program serves a sweep."""
+
+    algorithm: Algorithm
+    number: PyTree
+    run_args: Args
+
+    def task(self, shared: Task) -> Task:
+        return dataclasses.replace(shared, algorithm=self.algorithm)
+
+
+def record_shapes(shared: Task, one: PerRun) -> Record:
+    """The shapes of one run's record, in the current layout."""
+
+    def start(shared: Task, one: PerRun) -> Record:
+        return loop.start(loop.as_is, one.task(shared), one.number, one.run_args)
+
+    return jax.eval_shape(start, shared, one)
+
+
+def compiled(*programs: jax.stages.Traced) -> list[jax.stages.Compiled]:
+    """All at the same time."""
+    lowered = [program.lower() for program in programs]
+    with ThreadPoolExecutor(len(lowered)) as pool:
+        return list(pool.map(lambda program: program.compile(), lowered))
+
+
+def _to_host(leaf: AnyArray) -> AnyArray:
+    """A NumPy array, which slices without compiling. Typed keys have no such form."""
+    return leaf if is_key(leaf) else np.asarray(leaf)
+
+
+class Job:
+    """Finishing some `rows` of a request's `table`."""
+
+    def __init__(self, request: Request, table: RunTable, rows: np.ndarray) -> None:
+        self.shared = dataclasses.replace(request.task, algorithm=None)  # type: ignore[arg-type]
+        self.max_evals, self.table, self.rows = request.setup.max_evals, table, rows
+        self._variants = jax.tree.map(lambda *leaves: np.stack(leaves), *request.variants)
+        self._runs, self._run_args = request.runs, jax.tree.map(_to_host, request.run_args)
+        self.first = self.per_run(np.int64(0))
+        table.revise_states(lambda old: fitted(old, lambda: record_shapes(self.shared, self.first)))
+
+    def per_run(self, rows: np.ndarray | np.int64) -> PerRun:
+        variant, run = np.divmod(rows, len(self._runs))
+        number = (self._runs.start + self._runs.step * run).astype(np.int32)
+        return PerRun(rows_of(self._variants, variant), number, rows_of(self._run_args, run))

@@ -1,0 +1,201 @@
+"""Many runs side by side: wide tiles, sharded over devices that never wait on each other.
+
+A tile is given up once three quarters of its runs have ended. Those left join the ones left
+from other tiles, and in the end move to a narrower program if that is worth compiling. None of
+this depends on the clock, so the same call always puts a run in the same places.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxevo.engine.drivers import job as jobs
+from jaxevo.engine.drivers.job import Job, PerRun
+from jaxevo.engine.drivers.side_by_side import loop
+from jaxevo.engine.drivers.side_by_side.loop import RUNS
+from jaxevo.engine.plan import memory
+from jaxevo.engine.run import shapes
+from jaxevo.engine.run.evaluation import operations
+from jaxevo.engine.run.state import Record
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.storage.result import Status, rows_of
+from jaxevo.engine.storage.run_table import Tile
+from jaxevo.engine.storage.trees import by_path, from_paths
+from jaxevo.fast.layouts import default_devices
+from jaxevo.types import PyTree
+
+_DEVICES = "devices"
+_SHARED, _BY_RUN = PartitionSpec(), PartitionSpec(_DEVICES)
+
+
+_LARGEST_TILE = 2**32  # bytes; a wider tile is no faster, and its block would outlast a slice
+_COMPILE = 1e13  # the bytes and operations that take an accelerator about as long as a compile
+# XLA may round differently at each width. On a CPU nothing is gained by a wide tile, so all
+# calls share one width, and a run has the same bits however many others there are.
+_CPU_WIDTH: int | None = 8
+
+
+def _for_each_run(
+    mesh: Mesh, function: Callable[..., PyTree], shared: PyTree, tile: PyTree
+) -> PyTree:
+    mapped = jax.vmap(function, (None, 0), axis_name=RUNS)
+    return jax.shard_map(
+        mapped, mesh=mesh, in_specs=(_SHARED, _BY_RUN), out_specs=_BY_RUN, check_vma=False
+    )(shared, tile)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(mesh: Mesh, task: Task, tile: PerRun) -> Record:
+    def one(task: Task, own: PerRun) -> Record:
+        return loop.start(own.task(task), own.number, own.run_args)
+
+    return _for_each_run(mesh, one, task, tile)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(
+    mesh: Mesh, task: Task, tile: PerRun, used: Array, records: Record, blocks: Array, enough: Array
+) -> PyTree:
+    def one(shared: PyTree, run: PyTree) -> PyTree:
+        (task, blocks, enough), (own, used, record) = shared, run
+        # A slot that only fills the tile counts as a run that has spent its budget.
+        evals = jnp.where(used, record.run.evals, task.max_evals)
+        record = record._replace(run=record.run._replace(evals=evals))
+        return loop.advance(own.task(task), record, own.run_args, blocks, enough)
+
+    return _for_each_run(mesh, one, (task, blocks, enough), (tile, used, records))
+
+
+@dataclasses.dataclass
+class _Programs:
+    """What serves every tile of one form and width."""
+
+    start: jax.stages.Compiled
+    advance: jax.stages.Compiled
+    width: int  # slots on each device
+    needs: int  # bytes of each device, the objective's scratch included
+    pace: float = 0.0  # blocks a second in the last slice
+
+
+@functools.lru_cache(maxsize=64)
+def _programs(mesh: Mesh, width: int, form: shapes.Signature) -> _Programs:
+    task, one = shapes.stand_in(form)
+    tile, used = shapes.stacked_shapes((one, np.bool_(True)), width * mesh.size)
+    count, traced = np.int32(0), _start.trace(mesh, task, tile)
+    later = _advance.trace(mesh, task, tile, used, traced.out_info, count, count)
+    start, advance = jobs.compiled(traced, later)
+    return _Programs(start, advance, width, max(map(memory.whole_need_of, (start, advance))))
+
+
+@functools.lru_cache(maxsize=64)
+def _estimates(form: shapes.Signature) -> tuple[int, int]:
+    """For one run, before compiling: its bytes, and the operations of one evaluation."""
+    task, one = shapes.stand_in(form)
+    whole = one.task(task)
+    return loop.run_bytes(whole, one.run_args), operations(whole, one.run_args)
+
+
+def _joined(first: Tile | None, second: Tile | None) -> Tile | None:
+    if first is None or second is None:
+        return first or second
+    return jax.tree.map(lambda *parts: np.concatenate(parts), first, second)
+
+
+class _WideTiles:
+    """One call's work."""
+
+    def __init__(self, job: Job) -> None:
+        devices = default_devices()
+        self.job, self.mesh = job, Mesh(np.array(devices), (_DEVICES,))
+        self.fixed_width = _CPU_WIDTH if devices[0].platform == "cpu" else None
+        self.task = jax.device_put(job.shared, NamedSharding(self.mesh, _SHARED))
+        self.form = shapes.signature((self.task, job.first))
+        self.programs = self._widest(min(map(memory.of_device, devices)))
+
+    @property
+    def slots(self) -> int:
+        return self.programs.width * self.mesh.size
+
+    def _widest(self, available: float) -> _Programs:
+        """Programs for equal tiles, as few as fit. A guess, then the compiler's count."""
+        runs = self.fixed_width or math.ceil(len(self.job.rows) / self.mesh.size)
+        data = shapes.size_in_bytes(self.task)
+        room = max(available - data, 0) / 2  # the rest is for others, and for a tile being saved
+        most = min(room, _LARGEST_TILE) / _estimates(self.form)[0]
+        while True:
+            width = math.ceil(runs / math.ceil(runs / max(1, int(most))))
+            programs = _programs(self.mesh, width, self.form)
+            needs, limit = programs.needs - data, min(room, 2 * _LARGEST_TILE)
+            if needs <= limit or width == 1:
+                memory.require_on_device(programs.needs, available)
+                return programs
+            most = 0.9 * width * limit / needs
+
+    def _advance_until(self, enough: int, tile: Tile) -> Tile | None:
+        """Go on until no device has over `enough` runs of `tile` left, and return those."""
+        programs, count = self.programs, len(tile.rows)
+        padded, used = np.minimum(np.arange(self.slots), count - 1), np.arange(self.slots) < count
+        inputs = self._by_run(self.job.per_run(tile.rows[padded]))
+        if tile.state is None:
+            records = programs.start(self.task, inputs)
+        else:
+            records = self._by_run(from_paths(rows_of(tile.state, padded), programs.start.out_info))
+        jax.block_until_ready(records)
+        while True:
+            began, blocks = time.perf_counter(), max(1, int(programs.pace * jobs.SLICE_SECONDS))
+            limits = np.int32(blocks), np.int32(enough)
+            records, *report = programs.advance(self.task, inputs, used, records, *limits)
+            result, done = jax.device_get(report)
+            if done.any():
+                programs.pace = done.max() / (time.perf_counter() - began + 1e-6)
+            self.job.table.note(tile.rows, rows_of(result, slice(count)), records)
+            running = result.status == Status.RUNNING
+            if running.reshape(self.mesh.size, -1).sum(axis=1).max() <= enough:
+                left = np.flatnonzero(running)
+                return Tile(tile.rows[left], rows_of(by_path(records), left)) if len(left) else None
+
+    def _by_run(self, tree: PyTree) -> PyTree:
+        return jax.device_put(tree, NamedSharding(self.mesh, _BY_RUN))
+
+    def _thinned(self, tile: Tile) -> Tile | None:
+        return self._advance_until(self.programs.width // 4, tile)
+
+    def _narrowed_for(self, tile: Tile) -> bool:
+        """Move to a program that just holds `tile`, if its runs may go on for long enough."""
+        width = 2 ** math.ceil(math.log2(math.ceil(len(tile.rows) / self.mesh.size)))
+        assert tile.state is not None
+        evals, steps = tile.state["run/evals"].astype(float), tile.state["run/step"]
+        run_bytes, each_eval = _estimates(self.form)
+        work_left = np.max((self.job.max_evals - evals) * (run_bytes * steps / evals + each_eval))
+        if self.fixed_width or (self.programs.width - width) * work_left < _COMPILE:
+            return False
+        self.programs = _programs(self.mesh, width, self.form)
+        return True
+
+    def solve(self) -> None:
+        left = None
+        for tile in self.job.table.tiles(self.job.rows, self.slots):
+            left = _joined(left, self._thinned(tile))
+            if left and len(left.rows) >= self.slots:
+                full, rest = (
+                    rows_of(left, slice(self.slots)),
+                    rows_of(left, slice(self.slots, None)),
+                )
+                left = _joined(rest if len(rest.rows) else None, self._thinned(full))
+        while left:
+            crowded = len(left.rows) > self.programs.width // 4 * self.mesh.size
+            worth_thinning = crowded or self._narrowed_for(left)
+            left = self._thinned(left) if worth_thinning else self._advance_until(0, left)
+
+
+def solve_side_by_side(job: Job) -> None:
+    """Finish `job`. A device holds one tile, and the host less than two more and the results."""
+    _WideTiles(job).solve()

@@ -1,0 +1,1 @@
+"""The derivative of an optimum."""

@@ -1,0 +1,96 @@
+"""The settings of a search as text, to tell whether two calls are the same."""
+
+import hashlib
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevo._core.settings import changed_settings
+from jaxevo.engine.plan.request import Request
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.run.evaluation import values_of
+from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Values
+from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.trees import as_numpy
+from jaxevo.random import key_number
+from jaxevo.types import Args, Json, Objective, PyTree
+
+
+def _digest(tree: PyTree) -> str:
+    """A hash of the numbers and strings in `tree`. Other objects count by their type."""
+    digest, leaves = hashlib.sha256(), jax.tree.leaves(tree)
+    for leaf in leaves:
+        is_data = isinstance(leaf, numbers.Number | str | bytes) or hasattr(leaf, "__array__")
+        array = as_numpy(leaf if is_data else type(leaf).__name__)
+        data = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+        digest.update(str(array.shape).encode() + data)
+    return f"data {digest.hexdigest()[:12]}" if leaves else "none"
+
+
+def _identity(function: Objective | None) -> str:
+    """A JAX function is known by its values, and a host one only by its name."""
+    if not isinstance(function, Host):
+        return "none" if function is None else "a JAX function"
+    inner = getattr(function.fun, "func", function.fun)
+    return f"host({getattr(inner, '__name__', type(inner).__name__)})"
+
+
+def fingerprint_of(
+    setup: Setup,
+    task: Task,
+    runs: range | None,
+    fun: Objective | None = None,
+    constraints: Objective | None = None,
+    args: Args = (),
+    run_args: Args = (),
+) -> dict[str, str]:
+    """Saved files hold this text, so neither a name nor the form of a value may change."""
+    algorithm, space = setup.algorithm, setup.space
+    own = {} if algorithm is None else changed_settings(algorithm)
+    settings = {
+        "key": key_number(task.key),
+        "runs": runs,
+        "max_evals": setup.max_evals,
+        "target": setup.target,
+        "history": setup.history,
+        "maximize": setup.maximize,
+        "dtype": space.dtype,
+        "space": f"{type(space).__name__} of {space.size}",
+        "bounds": _digest((task.space, space._form)),
+        "x0": _digest(setup.x0),
+        "args": _digest(args),
+        "run_args": _digest(run_args),
+        "fun": _identity(fun),
+        "constraints": _identity(constraints),
+        "algorithm": "the default" if algorithm is None else type(algorithm).__name__,
+        **{f"algorithm.{name}": value for name, value in own.items()},
+    }
+    return {name: str(value) for name, value in settings.items()}
+
+
+def fingerprint(request: Request) -> dict[str, str]:
+    runs = request.runs if request.has_run_axis else None
+    problem = request.fun, request.constraints, request.args, request.run_args
+    return fingerprint_of(request.setup, request.task, runs, *problem)
+
+
+def full_fingerprint(request: Request) -> dict[str, Json]:
+    """What a checkpoint must have been made with: the settings, and a JAX objective's values."""
+    return fingerprint(request) | (
+        {} if request.host else _sample_values(request.task, request.run_args)
+    )
+
+
+@jax.jit
+def _sample(task: Task, run_args: Args) -> Values:
+    return values_of(task, run_args, task.space.genes.sample(0, 8), jnp.ones(8, bool))
+
+
+def _sample_values(task: Task, run_args: Args) -> dict[str, np.ndarray]:
+    """The first run's values at eight fixed points. They outlast renaming, but not a change."""
+    fun, violation = jax.device_get(_sample(task, rows_of(run_args, 0)))
+    return {"objective": fun} | ({} if violation is None else {"set of constraints": violation})

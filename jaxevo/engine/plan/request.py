@@ -1,0 +1,126 @@
+"""A call of `minimize`, or a cell of a study, checked and ready to be solved."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxevo._core.function import Function
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.plan.data import as_tuple, check_traceable, rows_for, run_numbers
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.run.evaluation import count_objectives
+from jaxevo.engine.run.host import Host, HostObjective, refuse_gradients
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import check_shape
+from jaxevo.fast.programs import under_a_transformation
+from jaxevo.types import Args, Objective
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """Its rows are the `runs` of the first of `variants`, then those of the second, and so on."""
+
+    setup: Setup
+    fun: Objective
+    constraints: Objective | None
+    args: Args
+    run_args: Args  # with a row for each of `runs`
+    runs: range
+    has_run_axis: bool
+    task: Task
+    variants: tuple[Algorithm, ...]  # algorithms that differ only in traced numbers
+    host: HostObjective | None  # what Python evaluates, in place of the task's objective
+    #: Whether `task` holds a guess at the default, because a host objective has yet to show
+    #: how many values it returns.
+    default_is_open: bool
+
+    @classmethod
+    def of(
+        cls,
+        setup: Setup,
+        fun: Objective,
+        *,
+        constraints: Objective | None,
+        runs: int | range | None,
+        args: Args = (),
+        run_args: Args = (),
+    ) -> "Request":
+        if not callable(fun):
+            raise TypeError(f"fun={fun!r} must be a function of one point.")
+        if not (constraints is None or callable(constraints)):
+            raise TypeError(
+                f"constraints={constraints!r} must be one function that returns all their values."
+            )
+        numbers, args = run_numbers(runs), as_tuple("args", args)
+        run_args, task, host = rows_for(run_args, numbers), setup.task(), None
+        if any(isinstance(f, Host) for f in (fun, constraints)) and not under_a_transformation():
+            host = HostObjective(fun, constraints, args, jax.device_get(run_args))
+        else:
+            check_traceable("args", args)
+            check_traceable("run_args", run_args)
+            limits = None if constraints is None else Function.of(constraints)
+            task = dataclasses.replace(
+                task, objective=Function.of(fun), constraints=limits, args=args
+            )
+        request = cls(
+            setup=setup,
+            fun=fun,
+            constraints=constraints,
+            args=args,
+            run_args=run_args,
+            runs=numbers,
+            has_run_axis=runs is not None,
+            task=task,
+            variants=(task.algorithm,),
+            host=host,
+            default_is_open=setup.algorithm is None,
+        )
+        if request.default_is_open and (count := request.objectives) is not None:
+            return request.settled(several_objectives=count > 1)
+        return request
+
+    def settled(self, *, several_objectives: bool) -> "Request":
+        """The request with its default no longer open."""
+        task = self.task
+        if self.default_is_open and several_objectives:
+            task = dataclasses.replace(
+                self.setup.task(several_objectives=True),
+                objective=task.objective,
+                constraints=task.constraints,
+                args=task.args,
+            )
+        return dataclasses.replace(
+            self, task=task, variants=(task.algorithm,), default_is_open=False
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.variants) * len(self.runs)
+
+    @property
+    def objectives(self) -> int | None:
+        """How many values the objective returns, if that can be known without calling it."""
+        return None if self.host else count_objectives(self.task, self.run_args)
+
+    def check_objectives(self) -> None:
+        """Raise now what tracing the algorithm with the objective would raise later."""
+        if self.host:
+            refuse_gradients(self.task.algorithm)
+        elif (count := self.objectives) is not None:
+            check_shape(self.task.algorithm, np.empty((1, count)))
+
+
+def merged(requests: Sequence[Request]) -> list[tuple[Request, list[int]]]:
+    """Requests of one problem, joined where one program serves them; and whose rows each holds."""
+    groups: dict[object, list[int]] = {}
+    for index, request in enumerate(requests):
+        leaves, tree = jax.tree.flatten(request.task)
+        form = index if request.host else (tree, tuple(np.shape(leaf) for leaf in leaves))
+        groups.setdefault(form, []).append(index)
+
+    def joined(group: list[Request]) -> Request:
+        return dataclasses.replace(group[0], variants=tuple(each.task.algorithm for each in group))
+
+    return [(joined([requests[i] for i in group]), group) for group in groups.values()]

@@ -1,0 +1,109 @@
+"""The arguments that every entry point takes, checked once."""
+
+import dataclasses
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxevo import random
+from jaxevo._core import checks
+from jaxevo.algorithms import Algorithm
+from jaxevo.algorithms.default import default_algorithm
+from jaxevo.engine.run.task import Task
+from jaxevo.spaces import Space
+from jaxevo.types import AnyArray, Key, PyTree, Scalar
+
+MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
+MAX_HISTORY = 100_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setup:
+    """How to search, apart from the objective and the runs. Making one checks it."""
+
+    algorithm: Algorithm | None  # None for the default
+    space: Space
+    key: Key
+    max_evals: int
+    target: Scalar | None
+    x0: PyTree
+    history: int
+    maximize: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.space, Space):
+            raise TypeError(
+                f"space={self.space!r} must be a search space, such as je.Box(lower, upper)."
+            )
+        self.space.check()
+        _check_algorithm(self.algorithm)
+        vars(self).update(
+            key=random.key_words(self.key),
+            max_evals=checks.whole("max_evals", self.max_evals, 1, MAX_EVALS),
+            target=None if self.target is None else checks.real("target", self.target),
+            history=checks.whole("history", self.history, 0, MAX_HISTORY),
+            maximize=checks.flag("maximize", self.maximize),
+        )
+
+    def _settled_algorithm(self, several_objectives: bool) -> Algorithm:
+        """The one place where the default is chosen."""
+        if self.algorithm is not None:
+            return self.algorithm
+        starts = 0 if self.x0 is None else len(self.space.encode(self.x0))
+        return default_algorithm(self.space, self.max_evals, starts, several_objectives)
+
+    def task(self, *, several_objectives: bool = False) -> Task:
+        """The task, still without an objective. `several_objectives` only picks the default."""
+        algorithm = self._settled_algorithm(several_objectives)
+        if self.target is not None and algorithm.several_objectives:
+            raise ValueError(
+                f"target={self.target!r} has no meaning for several objectives; leave it out."
+            )
+        space, sign = algorithm.search_space(self.space), -1.0 if self.maximize else 1.0
+
+        def in_dtype(value: ArrayLike) -> AnyArray:
+            """One dtype for every rate, so that 1, 1.0 and an array share a compiled program."""
+            array = jnp.asarray(value) if isinstance(value, jax.Array) else np.asarray(value)
+            kinds = {"f": space.dtype, "i": np.dtype(np.int32)}
+            with np.errstate(over="ignore"):
+                return array.astype(kinds.get(array.dtype.kind, array.dtype))
+
+        marks = np.linspace(self.max_evals, 0, self.history)[::-1].round().astype(np.int32)
+        task = Task(
+            algorithm=jax.tree.map(in_dtype, algorithm),
+            space=jax.tree.map(in_dtype, space),
+            key=random.key_words(self.key),
+            max_evals=cast(Array, np.int32(self.max_evals)),
+            target=in_dtype(-np.inf if self.target is None else sign * self.target),
+            marks=cast(Array, marks),
+            x0=None if self.x0 is None else space.encode(self.x0),
+            maximize=self.maximize,
+        )
+        _check_first_population(task)
+        return task
+
+
+def _check_algorithm(algorithm: object) -> None:
+    if not (algorithm is None or isinstance(algorithm, Algorithm)):
+        fix = "je.GA()"
+        if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
+            fix = f"{algorithm.__name__}(), with the brackets"
+        raise TypeError(f"algorithm={algorithm!r} must be an algorithm such as {fix}.")
+
+
+def _check_first_population(task: Task) -> None:
+    size = task.first_size
+    if task.max_evals < size:
+        raise ValueError(
+            f"max_evals={task.max_evals} is below the population of {size}; "
+            "raise max_evals or lower population."
+        )
+    if task.x0 is not None and len(task.x0) > size:
+        raise ValueError(
+            f"x0 holds {len(task.x0)} points, more than the population of {size}; "
+            "pass fewer or raise population."
+        )

@@ -1,0 +1,201 @@
+"""Calling a JAX objective."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr
+
+from jaxevo._core.function import Function
+from jaxevo.engine.run.host import Host, traced_values
+from jaxevo.engine.run.shapes import shapes_of
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Answer, Values, check_shape, total_violation
+from jaxevo.fast import branch, compute_once, take
+from jaxevo.fast.indexing import compact
+from jaxevo.fast.layouts import SIDE_BY_SIDE, as_asked, by_layout, settled_layout
+from jaxevo.fast.programs import largest_array, operation_count
+from jaxevo.spaces import Space
+from jaxevo.types import Args, PyTree
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_COSTLY = 2**17  # operations in one evaluation
+_USE_HOST = "If it is ordinary Python or NumPy code, pass je.host({name}) instead."
+
+
+class _Objective(NamedTuple):
+    """The parts of a task that decide a point's values, and so key their trace."""
+
+    space: Space
+    fun: Function
+    constraints: Function | None
+    args: Args
+
+
+def _call(name: str, function: Function, x: PyTree, args: Args) -> Array:
+    try:
+        value = function(x, *args)
+    except Exception as error:
+        advice = _USE_HOST.format(name=name)
+        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+            raise TypeError(
+                f"JAX cannot trace {name}={function!r}: it needs concrete values. {advice}"
+            ) from error
+        error.add_note(f"Raised while JAX traced {name}={function!r}. {advice}")
+        raise
+    try:
+        value = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} returned {value!r}; it must return numbers.") from None
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} returned {value.dtype} values; it must return real numbers.")
+    return value
+
+
+def _point_values(objective: _Objective, genome: Array) -> Values:
+    x = objective.space.decode(genome)
+    with as_asked():
+        return _values_at(objective, x)
+
+
+@jax.jit  # so that the user's code is traced once, however many programs hold it
+def _values_at(objective: _Objective, x: PyTree) -> Values:
+    dtype = objective.space.dtype
+    fun = _call("fun", objective.fun, x, objective.args).astype(dtype)
+    if objective.constraints is None:
+        return Values(fun, None)
+    excess = _call("constraints", objective.constraints, x, objective.args)
+    return Values(fun, total_violation(excess, dtype))
+
+
+def _objective(task: Task, run_args: Args) -> _Objective:
+    assert task.objective is not None
+    return _Objective(task.space, task.objective, task.constraints, task.args + run_args)
+
+
+def _is_host(task: Task) -> bool:
+    functions = task.objective, task.constraints
+    return any(f is not None and isinstance(f.unwrap(), Host) for f in functions)
+
+
+def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
+    """`function(genomes)`. On CPU a large batch goes in equal blocks, which still fit a kernel."""
+    rows = len(genomes)
+    block = next((size for size in range(128, 15, -1) if rows % size == 0), None)
+    if rows <= 256 or block is None:
+        return function(genomes)
+
+    def in_turn() -> Values:
+        blocks = genomes.reshape(rows // block, block, -1)
+        values = lax.map(lambda block: function(compute_once(block)), blocks)
+        return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), values)
+
+    return by_layout(in_turn=in_turn, side_by_side=lambda: function(genomes))
+
+
+def values_of(task: Task, run_args: Args, genomes: Array, mask: Array) -> Values:
+    """The values of all rows. Only a host objective leaves out the masked ones."""
+    objective = _objective(task, run_args)
+    if _is_host(task):
+        return traced_values(task.algorithm, *objective, genomes, mask)
+    values = _in_blocks(functools.partial(jax.vmap(_point_values, (None, 0)), objective), genomes)
+    return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
+
+
+def count_objectives(task: Task, run_args: Args) -> int:
+    """How many values the objective returns, found by tracing it for the first run."""
+    if _is_host(task):
+        return 1
+    return shapes_of(_first_values, _objective(task, ()), run_args).size
+
+
+def _traced_point(task: Task, run_args: Args) -> Jaxpr:
+    """One evaluation, with the point as the last input."""
+    objective = _objective(task, run_args)
+    genome = jax.eval_shape(lambda space: space.genes.sample(0, 1)[0], task.space)
+    return jax.make_jaxpr(_point_values)(objective, genome).jaxpr
+
+
+def operations(task: Task, run_args: Args) -> int:
+    """Roughly how many operations on single numbers one evaluation makes."""
+    return _COSTLY if _is_host(task) else operation_count(_traced_point(task, run_args))
+
+
+def evaluation_bytes(task: Task, run_args: Args) -> int:
+    """A guess at the scratch of one evaluation: its largest array, twice."""
+    return 0 if _is_host(task) else 2 * largest_array(_traced_point(task, run_args))
+
+
+def is_costly(task: Task, run_args: Args) -> bool:
+    """Whether a step's evaluations are likely to take far longer than a host wait."""
+    return operations(task, run_args) >= _COSTLY
+
+
+def _first_values(objective: _Objective, run_args: Args) -> Array:
+    objective = objective._replace(args=objective.args + take(run_args, 0))
+    return _point_values(objective, objective.space.genes.sample(0, 1)[0]).fun
+
+
+def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyTree) -> Answer:
+    """The answer to a proposal, which left the algorithm in `state`."""
+    if not task.algorithm.uses_gradient:
+        return Answer(*_wanted_values(task, run_args, genomes, mask))
+
+    def first_cost(genome: Array) -> tuple[Array, Values]:
+        values = values_of(task, run_args, genome[None], mask[:1])
+        return (-1 if task.maximize else 1) * values.fun[0], values
+
+    def with_gradient() -> Answer:
+        gradient, first = jax.grad(first_cost, has_aux=True)(genomes[0])
+        values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, mask.shape), first)
+        return Answer(values, jnp.int32(1), gradient)
+
+    def without() -> Answer:
+        values, computed = _wanted_values(task, run_args, genomes, mask)
+        return Answer(values, computed, jnp.zeros_like(genomes[0]))
+
+    return branch(task.algorithm.wants_gradient(state), with_gradient, without)
+
+
+def _wanted_values(task: Task, run_args: Args, genomes: Array, mask: Array) -> tuple[Values, Array]:
+    """The values of at least the rows in `mask`, and how many rows were computed."""
+    slots = len(genomes)
+    # Side by side, the loop below makes the host wait, which only a costly objective repays.
+    skips = task.algorithm.sparse and (
+        settled_layout() != SIDE_BY_SIDE or is_costly(task, run_args)
+    )
+    if not skips:
+        return values_of(task, run_args, genomes, mask), jnp.int32(slots)
+
+    # Pack the wanted rows to the front and evaluate only the blocks that hold any.
+    block = task.algorithm._block(slots)
+    room = block * math.ceil(slots / block)
+    rows, place = compact(mask)
+    rows = jnp.pad(rows, (0, room - slots))
+    wanted = jnp.sum(mask, dtype=np.int32)
+
+    def block_values(start: Array) -> Values:
+        chosen = compute_once(take(genomes, lax.dynamic_slice_in_dim(rows, start, block)))
+        return values_of(task, run_args, chosen, start + lax.iota(np.int32, block) < wanted)
+
+    def next_block(carry: tuple[Values, Array]) -> tuple[Values, Array]:
+        packed, start = carry
+        write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0)  # noqa: E731
+        return jax.tree.map(write, packed, block_values(start)), start + block
+
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((room + 1, *leaf.shape[1:]), leaf.dtype),
+        jax.eval_shape(block_values, wanted),
+    )
+    packed, computed = lax.while_loop(lambda c: c[1] < wanted, next_block, (empty, jnp.int32(0)))
+    return compute_once(take(packed, place)), computed

@@ -1,0 +1,145 @@
+"""One run as pure functions: `first`, `init`, `ask`, `tell` and `result`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import random
+from jaxevo.algorithms import Batch
+from jaxevo.engine.run import history
+from jaxevo.engine.run.state import Best, Record, Run, is_running, on_target
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Answer, Values, cost_of
+from jaxevo.engine.storage.result import Result, Status
+from jaxevo.fast import choose, compute_once, index_of_min, take
+from jaxevo.fast.control import replace_if
+from jaxevo.fast.fusion import opaque
+from jaxevo.fast.running import first_of
+from jaxevo.spaces import Bits
+from jaxevo.types import Genes, Genomes
+
+
+class Proposal(NamedTuple):
+    """What a step asks for."""
+
+    genomes: Genomes
+    mask: Array  # the rows to evaluate
+    wanted: Array  # how many those are
+
+
+def _keys(run_key: Array, step: Array | int) -> Array:
+    """The keys to ask and to tell with. Step 0 is the first population."""
+    return random.fold_in(run_key, 2 * jnp.uint32(step) + lax.iota(np.uint32, 2))
+
+
+def _to_evaluate(genes: Genes, genomes: Genomes) -> Array:
+    """Reals move inside the space. Any bit string is inside: `_batch` clears its spare bits."""
+    if isinstance(genes, Bits):
+        return compute_once(genomes)
+    # Floats that XLA computed twice could round in two ways, and a value then not be its point's.
+    return opaque(genes.repair(genomes))
+
+
+@jax.jit
+def first(task: Task, number: Array) -> Array:
+    """The first population: `x0`, then random genomes."""
+    genes = task.space.genes
+    genomes = task.algorithm.first_population(_keys(random.fold_in(task.key, number), 0)[0], genes)
+    if task.x0 is not None:
+        genomes = jnp.concatenate([task.x0, genomes[len(task.x0) :]])
+    return _to_evaluate(genes, genomes)
+
+
+def _best_row(genomes: Genomes, cost: Array, values: Values) -> Best:
+    return take(Best(genomes, cost, values), index_of_min(cost))
+
+
+def _batch(
+    task: Task, genomes: Genomes, mask: Array, values: Values, evals: Array | int
+) -> tuple[Batch, Best]:
+    """The batch that brought the count to `evals`, and its best point in each objective."""
+    cost = compute_once(cost_of(values, mask, task.maximize))
+    columns = None, 1, Values._make((1, None))
+    best_row = jax.vmap(_best_row, columns) if cost.ndim == 2 else _best_row
+    genes = task.space.genes
+    x = genes.repair(genomes) if isinstance(genes, Bits) else genomes
+    batch = Batch(x, cost, mask, task.max_evals - evals, values)
+    return batch, best_row(genomes, cost, values)
+
+
+@jax.jit
+def init(task: Task, number: Array, genomes: Genomes, values: Values) -> Record:
+    """A run whose first population has been evaluated."""
+    key, zero = random.key_words(random.fold_in(task.key, number)), jnp.int32(0)
+    batch, best = _batch(task, genomes, jnp.ones(len(genomes), bool), values, len(genomes))
+    state = task.algorithm.init(_keys(key, 0)[1], task.space.genes, batch)
+    run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
+    return Record(number, run, history.empty(task, run), zero)
+
+
+@jax.jit
+def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
+    """The next genomes, all inside the space, with as many wanted as the run can afford."""
+    genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
+    left = jnp.where(is_running(task, run), task.max_evals - run.evals, 0)
+    wanted = jnp.minimum(jnp.sum(mask, dtype=np.int32), left)
+    proposal = Proposal(_to_evaluate(genes, genomes), first_of(mask, left), wanted)
+    return proposal, run._replace(state=state)
+
+
+@jax.jit
+def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer) -> Run:
+    """The run after a proposal was answered."""
+    (genomes, mask, used), (values, computed, gradient) = proposal, answer
+    batch, best = _batch(task, genomes, mask, values, run.evals + used)
+    state = task.algorithm.tell(
+        _keys(run.key, run.step)[1], genes, run.state, batch._replace(gradient=gradient)
+    )
+    improved = best.cost < run.best.cost
+    keep = choose if improved.ndim else replace_if
+    return Run(
+        key=run.key,
+        step=run.step + 1,
+        state=state,
+        best=keep(improved, best, run.best),
+        evals=run.evals + used,
+        padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
+        idle=jnp.where(used > 0, 0, run.idle + 1),
+    )
+
+
+def result(task: Task, record: Record) -> Result:
+    """The run as the user sees it."""
+    run, best = record.run, record.run.best
+    if task.algorithm.several_objectives:
+        genomes, values = task.algorithm.members(run.state)
+        x, zeros = jax.vmap(task.space.decode)(genomes), jnp.zeros_like(values.fun[:, 0])
+    else:
+        x, values, zeros = task.space.decode(best.genome), best.values, jnp.zeros_like(best.cost)
+    violation = zeros if values.violation is None else values.violation
+    outcomes = {
+        Status.RUNNING: is_running(task, run),
+        Status.NO_FINITE_VALUE: jnp.all(best.cost == jnp.inf),
+        Status.INFEASIBLE: jnp.all(violation > 0),
+        Status.TARGET_REACHED: on_target(task, run),
+        Status.BUDGET_SPENT: run.evals >= task.max_evals,
+    }
+    status = jnp.int32(Status.STALLED)
+    for code, applies in reversed(outcomes.items()):
+        status = jnp.where(applies, np.int32(code), status)
+    return Result(
+        x=x,
+        fun=values.fun,
+        violation=violation,
+        evals=run.evals,
+        padding=run.padding,
+        status=status,
+        run=record.number,
+        history=record.history,
+        algorithm=task.algorithm.name,
+        maximized=task.maximize,
+        objectives=best.cost.size,
+    )

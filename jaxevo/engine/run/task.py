@@ -1,0 +1,51 @@
+"""What all the runs of a search share, as a pytree in which only sizes are static."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from jaxevo._core.function import Function
+from jaxevo.algorithms import Algorithm
+from jaxevo.engine.run.shapes import shapes_of
+from jaxevo.spaces import Space
+from jaxevo.types import AnyArray, Args, Genes, PyTree
+
+
+def _genes(space: Space) -> Genes:
+    return space.genes
+
+
+def _a_point(space: Space) -> PyTree:
+    return space.decode(space.genes.sample(0, 1)[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Everything but the run's number and its `run_args`. Its arrays are NumPy's until traced."""
+
+    algorithm: Algorithm
+    space: Space  # the one that the algorithm searches
+    key: AnyArray  # two words
+    max_evals: Array
+    target: AnyArray  # as a cost; -inf for none
+    marks: Array  # the evaluation counts at which the history is written
+    x0: AnyArray | None  # genomes
+    maximize: bool = dataclasses.field(metadata={"static": True})
+    objective: Function | None = None  # None when values come from outside
+    constraints: Function | None = None
+    args: Args = ()
+
+    def without_objective(self) -> "Task":
+        """What the algorithm's side needs, so that its traces serve every objective."""
+        return dataclasses.replace(self, objective=None, constraints=None, args=())
+
+    @property
+    def point(self) -> PyTree:
+        """Shapes with the structure of a point."""
+        return shapes_of(_a_point, self.space)
+
+    @property
+    def first_size(self) -> int:
+        return self.algorithm.first_size(shapes_of(_genes, self.space))

@@ -1,0 +1,78 @@
+"""Objective values and constraint violations, and the one cost that orders them."""
+
+import functools
+import math
+from types import ModuleType
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo._core.cost import infeasible_cost, infeasible_floor
+from jaxevo.algorithms import Algorithm
+from jaxevo.fast import choose
+from jaxevo.types import AnyArray
+
+A = TypeVar("A", Array, np.ndarray)
+
+
+class Values(NamedTuple):
+    """What the user's functions say about some points."""
+
+    fun: Array
+    violation: Array | None  # None without constraints
+
+
+class Answer(NamedTuple):
+    """The reply to a proposal."""
+
+    values: Values
+    computed: Array  # how many evaluations it took, padding included
+    gradient: Array | None = None  # of the first slot's cost
+
+
+def total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType = jnp) -> Array:
+    """The sum of the constraints' positive parts. NaN is the worst violation."""
+    if excess.dtype == bool:
+        raise TypeError(
+            "constraints returned booleans; return numbers that are <= 0 where a point is "
+            "feasible, such as 1 - x for x >= 1."
+        )
+    total = xp.sum(xp.maximum(excess, 0))
+    # A violation too small for `dtype` is still one.
+    kept = xp.where(total > 0, xp.maximum(total.astype(dtype), np.finfo(dtype).tiny), 0)
+    return xp.where(xp.isnan(total), np.inf, kept).astype(dtype)
+
+
+def check_shape(algorithm: Algorithm, fun: A) -> A:
+    """The values of several points: a number each, or a row each for several objectives."""
+    shape, name = fun.shape[1:], algorithm.name
+    if algorithm.several_objectives:
+        if len(shape) != 1 or shape[0] < 2:
+            raise ValueError(
+                f"fun returned shape {shape}, but {name} needs a vector of two or more objectives; "
+                "for one objective use je.GA or je.CMAES, or leave algorithm out."
+            )
+        return fun
+    if math.prod(shape) != 1:
+        raise ValueError(
+            f"fun returned shape {shape}, but {name} needs one number per point; "
+            "for several objectives use je.NSGA2."
+        )
+    return fun.reshape(len(fun))
+
+
+def cost_of(values: Values, mask: Array, maximize: bool) -> Array:
+    """Lower is better: feasible points by value, then the others by violation, then bad values.
+
+    With several objectives, a point that is infeasible or has one bad value is so in all.
+    """
+    cost = -values.fun if maximize else values.fun
+    usable = functools.reduce(jnp.logical_and, (cost < jnp.inf).reshape(len(cost), -1).T, mask)
+    cost = jnp.maximum(cost, jnp.finfo(cost.dtype).min)
+    if values.violation is not None:
+        feasible = jnp.minimum(cost, infeasible_floor(cost.dtype) / 2)
+        infeasible = jnp.broadcast_to(infeasible_cost(values.violation), cost.shape[::-1]).T
+        cost = choose(values.violation > 0, infeasible, feasible)
+    return choose(usable, cost, jnp.full_like(cost, jnp.inf))

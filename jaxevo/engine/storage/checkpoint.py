@@ -1,0 +1,115 @@
+"""Saving tables as the work goes on, and taking them up again."""
+
+import threading
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxevo.engine.storage import archive
+from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.types import Json, PyTree
+
+_SHARE = 0.02  # of the elapsed time that saving may take
+
+
+def _agree(saved: object, given: object) -> bool:
+    if not (isinstance(saved, np.ndarray) and isinstance(given, np.ndarray)):
+        return type(saved) is type(given) and saved == given
+    # An objective's sample values: another machine may round them differently.
+    close = np.finfo(given.dtype).eps ** 0.5 / 10
+    return saved.shape == given.shape and np.allclose(saved, given, close, 0, equal_nan=True)
+
+
+def first_difference(saved: dict[str, Json], given: dict[str, Json]) -> str | None:
+    """In words, the first setting that is not the same in both."""
+    for name in saved | given:
+        old, new = saved.get(name, "the default"), given.get(name, "the default")
+        if not _agree(old, new):
+            shown = isinstance(old, str) and isinstance(new, str)
+            return f"{name}: {old}, but here it is {new}" if shown else f"another {name}"
+    return None
+
+
+class Checkpoint:
+    """A file that follows some tables. As a context manager, it saves on the way out.
+
+    Args:
+        settings: Everything that decides the results. A file made with others is refused.
+        searches: Each table, with a point that has the structure of its `x`.
+        notes: What else the file holds.
+        allowance: Seconds that saving may take before its share of the time limits it.
+        place: This process's index, and how many share the searches, each with its own file.
+    """
+
+    def __init__(
+        self,
+        path: archive.PathLike,
+        kind: str,
+        settings: dict[str, Json],
+        searches: Sequence[tuple[RunTable, PyTree]],
+        notes: dict[str, Json],
+        *,
+        allowance: float = 0.02,
+        place: tuple[int, int] = (0, 1),
+    ) -> None:
+        self.path, (index, count) = archive.as_path("checkpoint", path), place
+        if count > 1:
+            self.path = self.path.with_name(f"{self.path.name}.{index}-of-{count}")
+        self._kind, self._notes = kind, {"settings": settings, **notes}
+        self._tables = [table for table, _ in searches]
+        self._lock, self._unsaved = threading.Lock(), False
+        self._began, self._allowance = time.perf_counter(), allowance
+        for table in self._tables:
+            table.keeps_states = True
+        if self.path.exists():
+            for (table, like), dump in zip(searches, self._read(settings), strict=True):
+                table.restore(dump, like)
+        else:
+            self.save()  # so that a path that cannot be written fails before the work
+        archive.remove_drafts(self.path)
+        for table in self._tables:
+            table.listeners.append(self._changed)
+
+    def _read(self, settings: dict[str, Json]) -> list[Json]:
+        advice = "It was left as it is; choose another path, or remove it to start afresh."
+        try:
+            content = archive.read(self.path)
+        except ValueError as error:
+            raise ValueError(f"checkpoint {error} {advice}") from None
+        if "settings" not in content or content["kind"] != self._kind:
+            fault = f"holds a {content['kind']}, not a checkpoint of this call"
+        elif difference := first_difference(content["settings"], settings):
+            fault = f"was made with {difference}"
+        else:
+            return content["searches"]
+        raise ValueError(f"checkpoint {str(self.path)!r} {fault}. {advice}")
+
+    @property
+    def due(self) -> bool:
+        return self._allowance + _SHARE * (time.perf_counter() - self._began) > 0
+
+    def _changed(self, gained: int) -> None:
+        self._unsaved = True
+        if self.due and self._lock.acquire(blocking=False):
+            try:
+                self.save()
+            finally:
+                self._lock.release()
+
+    def save(self) -> None:
+        began, self._unsaved = time.perf_counter(), False
+        searches = [table.dump() for table in self._tables]
+        try:
+            archive.write(self.path, self._kind, {**self._notes, "searches": searches})
+        except KeyboardInterrupt:
+            self._unsaved = True
+            raise
+        self._allowance -= time.perf_counter() - began
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._unsaved and not any(table.torn for table in self._tables):
+            self.save()

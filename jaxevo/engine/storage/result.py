@@ -1,0 +1,210 @@
+"""What a search returns."""
+
+import dataclasses
+import enum
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxevo._core import checks
+from jaxevo.engine.storage import archive, trees
+from jaxevo.types import Json, PyTree
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """How a run ended. `Result.status` holds these as integers.
+
+    >>> Status(1).name
+    'TARGET_REACHED'
+    """
+
+    RUNNING = 0  # an `Optimizer` that can go on, or a run paused in a checkpoint
+    TARGET_REACHED = 1
+    BUDGET_SPENT = 2
+    NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
+    INFEASIBLE = 4  # no point met the constraints; `x` violates them least
+    STALLED = 5  # the algorithm proposed nothing new for a long time
+    NOT_STATIONARY = 6  # `argmin` found no smooth minimum there, so its gradients are NaN
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """Snapshots at evenly spaced shares of the budget, along the last axis after the runs.
+
+    The first is taken after the first population. A run that stops early repeats its last.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), history=4)
+    >>> result.history.evals.tolist()
+    [100, 300, 600, 900]
+    """
+
+    evals: Array
+    fun: Array  # the best so far; with several objectives, the best in each
+    diagnostics: dict[str, Array]  # the algorithm's own quantities
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of each run. Every array has a leading run axis unless `runs` was None.
+
+    With several objectives, `x`, `fun` and `violation` hold each run's final population.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), runs=3)
+    >>> result.fun.shape, result.evals.tolist()
+    ((3,), [900, 900, 900])
+    """
+
+    x: PyTree  # the best point, with the structure of the space
+    fun: Array  # the objective's own value there
+    violation: Array  # the sum of the constraints' positive parts there
+    evals: Array  # evaluations that the search used
+    padding: Array  # further ones, computed only to keep shapes fixed and then ignored
+    status: Array  # see `Status`
+    run: Array  # the run's number, which replays it together with the key
+    history: History
+    algorithm: str = dataclasses.field(metadata={"static": True})
+    maximized: bool = dataclasses.field(metadata={"static": True})
+    objectives: int = dataclasses.field(metadata={"static": True})
+
+    def _fronts(self, caller: str) -> list[tuple[PyTree, np.ndarray]]:
+        if self.objectives == 1:
+            raise ValueError(f"{caller} needs several objectives; with one, read x and fun.")
+        x, fun, violation = jax.device_get((self.x, self.fun, self.violation))
+        runs = np.ndindex(self.status.shape)
+        return [
+            _front(jax.tree.map(lambda a, at=at: a[at], x), fun[at], violation[at], self.maximized)
+            for at in runs
+        ]
+
+    def front(self, i: int | None = None) -> tuple[PyTree, np.ndarray]:
+        """The distinct, feasible, non-dominated `(x, fun)` of row `i`, by the first objective.
+
+        Leave `i` out if there is only one run.
+        """
+        rows = self.status.size
+        if i is None and rows > 1:
+            raise ValueError(f"The result holds {rows} runs; say which, as in front(0).")
+        i = checks.whole("i", i or 0, -rows, rows - 1)
+        one = jax.tree.map(lambda leaf: np.asarray(leaf)[i], self) if self.status.ndim else self
+        return one._fronts("front")[0]
+
+    def _score(self, name: str, reference: ArrayLike, rank: int, empty: float) -> np.ndarray:
+        import moocore
+
+        fronts, reference = self._fronts(name), np.asarray(reference, float)
+        shaped = reference.ndim == rank and reference.shape[-1] == self.objectives
+        if not (shaped and reference.size and np.isfinite(reference).all()):
+            what = "one point" if rank == 1 else "rows"
+            raise ValueError(
+                f"{name} got a reference of shape {reference.shape}; "
+                f"give {what} of {self.objectives} finite numbers."
+            )
+        measure = functools.partial(getattr(moocore, name), ref=reference, maximise=self.maximized)
+        scores = [measure(fun.astype(float)) if len(fun) else empty for _, fun in fronts]
+        return np.reshape(scores, self.status.shape)
+
+    def hypervolume(self, reference: ArrayLike) -> np.ndarray:
+        """For each run, the volume between its front and the `reference` point."""
+        return self._score("hypervolume", reference, 1, 0.0)
+
+    def igd_plus(self, reference: ArrayLike) -> np.ndarray:
+        """For each run, the IGD+ distance of its front from the `reference` front."""
+        return self._score("igd_plus", reference, 2, np.inf)
+
+    def best(self) -> "Result":
+        """The best run alone, without a run axis."""
+        if self.objectives > 1:
+            raise ValueError("No run is best in several objectives; use front or hypervolume.")
+        if self.status.ndim == 0:
+            return self
+        cost = -self.fun if self.maximized else self.fun
+        xp = jnp if isinstance(cost, Array) else np  # a loaded float64 needs no 64-bit mode
+        row = xp.lexsort((cost, self.violation, self.status == Status.NO_FINITE_VALUE))[0]
+        return rows_of(self, row)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the result for `jaxevo.load`. A file that is there is replaced in one step."""
+        if checks.is_traced(self):
+            raise TypeError("A result cannot be saved under jit or vmap; return it first.")
+        content = {"searches": [{"result": stored(self)}]}
+        archive.write(archive.as_path("path", path), "result", content)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not hasattr(self.status, "shape"):
+            return f"Result({self.algorithm}, fun={self.fun}, status={self.status})"
+        status, evals = np.ravel(self.status), np.ravel(self.evals)
+        runs = f"{status.size:,} run{'s' * (status.size != 1)}"
+        lines = [f"{self.algorithm}, {runs}, {'maximised' if self.maximized else 'minimised'}"]
+        found = np.ravel(usable(self))
+        if self.objectives > 1:
+            sizes = np.sort([len(fun) for _, fun in self._fronts("print")])
+            lines.append("  front   " + _spread(sizes, "{:,.0f} points", "least", "most"))
+        elif found.any():
+            values = np.sort(np.ravel(self.fun)[found])[:: -1 if self.maximized else 1]
+            lines.append("  fun     " + _spread(values, "{:.6g}", "best", "worst"))
+        lines.append("  evals   " + _spread(np.sort(evals), "{:,.0f}", "least", "most"))
+        counts = zip(*np.unique(status, return_counts=True), strict=True)
+        shares = (f"{Status(code).name} {n:,} ({n / status.size:.1%})" for code, n in counts)
+        lines.append("  status  " + ", ".join(shares))
+        if reached := np.count_nonzero(status == Status.TARGET_REACHED):
+            lines.append(f"  success rate {reached / status.size:.1%}")
+        return "\n".join(lines)
+
+
+def usable(result: Result) -> np.ndarray:
+    """Which runs found a finite, feasible point."""
+    return ~np.isin(result.status, (Status.NO_FINITE_VALUE, Status.INFEASIBLE))
+
+
+def stored(result: Result) -> dict[str, Json]:
+    """`result` as a file holds it."""
+    x = {"outline": trees.outline(result.x), "leaves": jax.tree.leaves(result.x)}
+    return vars(result) | {"x": x, "history": vars(result.history)}
+
+
+def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
+    """The inverse of `stored`. `x` takes the structure of `like` if that is given."""
+    outline, leaves = fields["x"]["outline"], fields["x"]["leaves"]
+    if like is not None and trees.outline(like) != outline:
+        raise ValueError(f"like={like!r} must have the structure of the points that were saved.")
+    tree: PyTree = jax.tree.structure(like)
+    x = trees.filled(outline, leaves) if like is None else tree.unflatten(leaves)
+    parts: dict[str, Json] = {"x": x, "history": History(**fields["history"])}
+    return Result(**fields | parts)
+
+
+def rows_of(tree: T, rows: ArrayLike | slice) -> T:
+    """`leaf[rows]` of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def _front(
+    x: PyTree, fun: np.ndarray, violation: np.ndarray, maximized: bool
+) -> tuple[PyTree, np.ndarray]:
+    import moocore
+
+    cost = np.asarray(-fun if maximized else fun, float)
+    rows = np.flatnonzero((violation == 0) & np.all(cost < np.inf, axis=1))
+    if len(rows):
+        rows = rows[moocore.is_nondominated(np.nan_to_num(cost[rows]), keep_weakly=True)]
+        points = [leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(x)]
+        rows = rows[np.unique(np.hstack([fun[rows], *points]), axis=0, return_index=True)[1]]
+    return jax.tree.map(lambda leaf: leaf[rows], x), fun[rows]
+
+
+def _spread(ordered: np.ndarray, form: str, first: str, last: str) -> str:
+    if len(ordered) == 1:
+        return form.format(ordered[0])
+    shown = {first: ordered[0], "median": np.median(ordered), last: ordered[-1]}
+    return "   ".join(f"{name} {form.format(value)}" for name, value in shown.items())

@@ -1,0 +1,111 @@
+"""Pytrees in a form that a file can hold without pickle."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
+from jaxevo.types import AnyArray, Json, PyTree
+
+T = TypeVar("T")
+
+#: The leaves of some runs' states, under names such as "run/state/cost".
+ByPath = dict[str, np.ndarray]
+
+# A state's field names are its paths in a file. These have other names there.
+_SAVED_AS = {"/cma/samples/filled": "/cma/filled", "/cma/progress/": "/cma/watch/"}
+
+
+def outline(tree: PyTree, numbers: Iterator[int] | None = None) -> Json:
+    """The nesting of `tree` as JSON, with each leaf's number in its place.
+
+    A class of the user's own becomes a dict of its fields.
+    """
+    numbers = itertools.count() if numbers is None else numbers
+    if tree is None:
+        return None
+    if jax.tree_util.all_leaves([tree]):
+        return next(numbers)
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [outline(child, numbers) for child in tree]}
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {"dict": [[_name(path[0]), outline(child, numbers)] for path, child in children]}
+
+
+def _name(entry: object) -> str | int | float:
+    key = getattr(entry, "key", None)
+    return (
+        key if isinstance(key, str | int | float) else jax.tree_util.keystr((entry,), simple=True)
+    )
+
+
+def filled(shape: Json, leaves: list[np.ndarray]) -> PyTree:
+    """The tree that `outline` described."""
+    if not isinstance(shape, dict):
+        return None if shape is None else leaves[shape]
+    ((kind, children),) = shape.items()
+    if kind == "dict":
+        return {key: filled(child, leaves) for key, child in children}
+    return {"list": list, "tuple": tuple}[kind](filled(child, leaves) for child in children)
+
+
+def is_key(leaf: PyTree) -> bool:
+    return str(getattr(leaf, "dtype", "")).startswith("key<")
+
+
+def as_numpy(leaf: PyTree) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def _name_in_file(path: jax.tree_util.KeyPath) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator="/")
+    for today, saved in _SAVED_AS.items():
+        name = name.replace(today, saved)
+    return name
+
+
+def _named(tree: PyTree) -> dict[str, AnyArray]:
+    return {_name_in_file(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def by_path(tree: PyTree) -> ByPath:
+    return {name: as_numpy(leaf) for name, leaf in _named(tree).items()}
+
+
+def fitted(arrays: ByPath, form: Callable[[], PyTree]) -> ByPath:
+    """Some runs' states, fitted to the current layout if the other one saved them.
+
+    `form()` gives the shapes of one run's. A part that only one layout has is working
+    memory, which starts again from zeros.
+    """
+    own = _named(form())
+    if own.keys() == arrays.keys():
+        return arrays
+    with settled_as(IN_TURN if settled_layout() == SIDE_BY_SIDE else SIDE_BY_SIDE):
+        if _named(form()).keys() != arrays.keys():
+            return arrays  # `from_paths` will name what does not fit
+    runs = len(next(iter(arrays.values())))
+    return {
+        name: arrays[name] if name in arrays else np.zeros((runs, *leaf.shape), leaf.dtype)
+        for name, leaf in own.items()
+    }
+
+
+def from_paths(arrays: ByPath, like: T) -> T:
+    """The inverse of `by_path`. `like` may differ in the length of the first axis."""
+
+    def leaf(path: jax.tree_util.KeyPath, model: Array) -> AnyArray:
+        name = _name_in_file(path)
+        found: AnyArray | None = arrays.get(name)
+        if found is not None and is_key(model):
+            found = jax.random.wrap_key_data(jnp.asarray(found), impl="threefry2x32")
+        if found is None or (found.shape[1:], found.dtype) != (model.shape[1:], model.dtype):
+            raise ValueError(f"The checkpoint's {name!r} does not fit this algorithm's state.")
+        return found
+
+    return jax.tree.map_with_path(leaf, like)

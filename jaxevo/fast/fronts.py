@@ -1,0 +1,205 @@
+"""Pareto fronts and the gaps within them: by sorted order, or side by side by pairs."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import compact, put, take
+from jaxevo.fast.layouts import ALL_PAIRS, by_layout
+from jaxevo.fast.ranking import (
+    grouped,
+    order,
+    order_in_groups,
+    places_in_groups,
+    sortable,
+)
+from jaxevo.fast.running import running
+
+T = TypeVar("T")
+
+
+def pairs_if_few(count: int, by_pairs: Callable[[], Array], by_order: Callable[[], Array]) -> Array:
+    """Side by side, a few points are best compared all with all."""
+    return by_layout(
+        in_turn=by_order, side_by_side=by_pairs if count <= 2 * ALL_PAIRS else by_order
+    )
+
+
+def _peel(
+    peel_one: Callable[[Array, T], tuple[Array, T]], carried: T, count: int, needed: int
+) -> Array:
+    """Number the fronts that `peel_one(left, carried)` finds, until `needed` points have one."""
+
+    def step(carry: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
+        fronts, left, _, carried = carry
+        in_front, carried = peel_one(left, carried)
+        left = left & ~in_front
+        return fronts + left.astype(np.int32), left, jnp.sum(left, dtype=np.int32), carried
+
+    first = jnp.zeros(count, np.int32), jnp.ones(count, bool), jnp.int32(count), carried
+    return lax.while_loop(lambda carry: carry[2] > count - needed, step, first)[0]
+
+
+def extents(ordered: Array) -> tuple[Array, Array]:
+    """For each of some sorted values, the indices of the first and the last that equal it."""
+    index, changes = lax.iota(np.int32, len(ordered)), ordered[1:] != ordered[:-1]
+    starts = jnp.where(jnp.append(True, changes), index, 0)
+    ends = jnp.where(jnp.append(changes, True), index, len(ordered) - 1)
+    return running(jnp.maximum, starts), running(jnp.minimum, ends, reverse=True)
+
+
+def _fronts_of_two(first: Array, second: Array, needed: int) -> tuple[Array, Array]:
+    """The order of the first objective, in which a front is the running minimum of the second.
+
+    Returns that order, and the fronts in it.
+    """
+    count, never, by_first = len(first), np.iinfo(second.dtype).max, order(first)
+    first, second = compute_once(take((first, second), by_first))
+    start, end = extents(first)
+
+    def peel_one(left: Array, _: None) -> tuple[Array, None]:
+        # A point must beat all with a lower first objective, and match the best with an equal one.
+        least = running(jnp.minimum, jnp.where(left, second, never))
+        before = jnp.where(start > 0, take(least, jnp.maximum(start - 1, 0)), never)
+        return compute_once(left & (second < before) & (second == take(least, end))), None
+
+    return by_first, _peel(peel_one, None, count, needed)
+
+
+def _beats(these: list[Array], those: list[Array]) -> Array:
+    """Whether each of `these` points, in rows, dominates each of `those`. Both are by objective."""
+    pairs = [(this[:, None], that[None]) for this, that in zip(these, those, strict=True)]
+    no_worse = functools.reduce(jnp.logical_and, [a <= b for a, b in pairs])
+    return no_worse & functools.reduce(jnp.logical_or, [a < b for a, b in pairs])
+
+
+def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> Array:
+    """For each point, how many of the first `count` of `rows` dominate it. Memory is linear."""
+    rows = jnp.pad(rows, (0, block))
+
+    def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, start = carry
+        others = compute_once(take(columns, lax.dynamic_slice_in_dim(rows, start, block)))
+        real = (start + lax.iota(np.int32, block) < count)[:, None]
+        return total + jnp.sum(
+            _beats(others, columns) & real, axis=0, dtype=np.int32
+        ), start + block
+
+    first = jnp.zeros(len(columns[0]), np.int32), jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] < count, add_block, first)[0]
+
+
+def _fronts_of_many(columns: list[Array], needed: int) -> Array:
+    """A front is the points with no dominator left; taking it away lowers the others' counts."""
+    count = len(columns[0])
+
+    def dominated_by(mask: Array) -> Array:
+        call = functools.partial(
+            _dominated, columns, compact(mask)[0], jnp.sum(mask, dtype=np.int32)
+        )
+        return by_layout(in_turn=lambda: call(1), side_by_side=lambda: call(min(count, 256)))
+
+    def peel_one(left: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        dominators = carried[0] - dominated_by(carried[1])
+        in_front = left & (dominators == 0)
+        return in_front, (dominators, in_front)
+
+    everyone = jnp.ones(count, bool)
+    return _peel(peel_one, (dominated_by(everyone), ~everyone), count, needed)
+
+
+def _fronts_by_pairs(columns: list[Array], needed: int) -> Array:
+    """A front is the points that none of those left dominates: one launch, and nothing stored."""
+
+    def peel_one(left: Array, _: None) -> tuple[Array, None]:
+        return left & ~jnp.any(_beats(columns, columns) & left[:, None], axis=0), None
+
+    return _peel(peel_one, None, len(columns[0]), needed)
+
+
+def fronts_of(keys: Array, needed: int) -> Array:
+    """`nondominated_sort` of costs that are `sortable` integers."""
+    columns = compute_once(list(keys.T))
+
+    def by_order() -> Array:
+        if len(columns) > 2:
+            return _fronts_of_many(columns, needed)
+        by_first, fronts = _fronts_of_two(columns[0], columns[-1], needed)
+        return put(fronts, by_first, fronts)
+
+    return pairs_if_few(len(keys), lambda: _fronts_by_pairs(columns, needed), by_order)
+
+
+def _share(
+    before: Array, after: Array, least: Array, most: Array, is_few: Array, is_end: Array
+) -> Array:
+    """One objective's share of the crowding distance. `is_few` marks groups of one or two."""
+    span = most - least
+    share = jnp.where(is_end, jnp.inf, (after - before) / jnp.where(span > 0, span, 1))
+    return jnp.where((span > 0) | is_few, share, 0)
+
+
+def _gaps_in_order(group: Array, value: Array) -> Array:
+    """`_share`, for points sorted by group and value. Group -1 gets nothing."""
+    index, (start, end) = lax.iota(np.int32, len(value)), extents(group)
+    places = jnp.maximum(index - 1, start), jnp.minimum(index + 1, end), start, end
+    is_end = (index == start) | (index == end)
+    before, after, least, most = (take(value, at) for at in places)
+    share = _share(before, after, least, most, end - start < 2, is_end)
+    return compute_once(jnp.where(group >= 0, share, 0))
+
+
+def _gaps_by_pairs(group: Array, value: Array) -> Array:
+    """`_gaps_in_order` for points in any order: a neighbour is the nearest on its side."""
+
+    def value_where(theirs: Array, own: Array) -> Array:
+        return jnp.max(jnp.where(theirs[None] == own[:, None], value[None], -jnp.inf), axis=1)
+
+    place = places_in_groups(group, value)
+    before, after = value_where(place, place - 1), value_where(place, place + 1)
+    is_first, is_last = jnp.isinf(before), jnp.isinf(after)
+    marks = is_first, is_last, ~(is_first | is_last)
+    least, most, inner = (value_where(jnp.where(mark, group, -2), group) for mark in marks)
+    share = _share(before, after, least, most, jnp.isinf(inner), is_first | is_last)
+    return jnp.where(group >= 0, share, 0)
+
+
+def _gaps(values: Array, fronts: Array) -> Array:
+    finite = jnp.isfinite(values)
+    # Values that are not finite form a group of their own, which gets nothing.
+    groups, halves = jnp.where(finite, fronts, -1), jnp.where(finite, values / 2, 0)
+
+    def by_order() -> Array:
+        in_order = order_in_groups(groups + 1, halves)
+        share = _gaps_in_order(*compute_once(take((groups, halves), in_order)))
+        return put(share, in_order, share)
+
+    share = pairs_if_few(len(values), lambda: _gaps_by_pairs(groups, halves), by_order)
+    return jnp.where(values == -jnp.inf, jnp.inf, share)
+
+
+def crowding_in(cost: Array, fronts: Array) -> Array:
+    """`crowding_distance`, for fronts numbered below the number of points."""
+
+    def add(total: Array, values: Array) -> tuple[Array, None]:
+        return total + _gaps(values, fronts), None
+
+    return by_layout(
+        in_turn=lambda: lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0],
+        side_by_side=lambda: functools.reduce(jnp.add, (_gaps(each, fronts) for each in cost.T)),
+    )
+
+
+def best_first_of_two(cost: Array, count: int) -> Array:
+    """Along a front the second objective falls as the first rises, so one sort serves both."""
+    first, second = compute_once(list(sortable(cost).T))
+    by_first, fronts = _fronts_of_two(first, second, count)
+    rows, fronts = compute_once(take((by_first, fronts), grouped(fronts)))
+    first, second = compute_once(list(take(jnp.where(cost < jnp.inf, cost / 2, 0), rows).T))
+    crowding = _gaps_in_order(fronts, first) + _gaps_in_order(fronts, -second)
+    return take(rows, order_in_groups(fronts, -crowding)[:count])

@@ -1,0 +1,1 @@
+"""Making children from couples."""

@@ -1,0 +1,122 @@
+"""Simulated binary crossover (SBX).
+
+Equation numbers are those of section 2 in https://doi.org/10.1145/1276958.1277190.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxevo import random
+from jaxevo._core import checks
+from jaxevo._core.settings import keywords, non_negative
+from jaxevo.fast import compute_once
+from jaxevo.fast.powers import exp, log
+from jaxevo.ops._common import RealSpace, inside, like, parents, reals
+from jaxevo.spaces import Reals
+from jaxevo.types import Key
+
+
+class Draw(NamedTuple):
+    """The random numbers of one crossover per pair."""
+
+    u: Array  # one per pair, or one per variable
+    crossed: Array  # the variables that take part
+    swapped: Array  # those that the two children exchange
+
+
+def _per_variable(words: Array, dtype: DTypeLike) -> Draw:
+    return Draw(random.to_unit(words, dtype), random.to_coin(words, 0), random.to_coin(words, 1))
+
+
+def draw(key: Key, a: Array, mode: str, swap: bool = False) -> Draw:
+    """The random numbers to cross parents shaped like `a`: one word per variable at most."""
+    words = random.bits(key, (*a.shape[:-1], 1) if mode == "line" else a.shape)
+    u, crossed, swapped = _per_variable(words, a.dtype)
+    if mode in ("per_variable", "bounded"):
+        return Draw(u, crossed, swapped)
+    return Draw(u[..., :1], crossed | (mode == "line"), swapped & swap)
+
+
+def log_spread(u: Array) -> Array:
+    """(eta + 1) log(beta): the logarithm of 2u up to a half, of 1 / (2 - 2u) above it."""
+    return jnp.where(u <= 0.5, 1, -1).astype(u.dtype) * log(2 * jnp.minimum(u, 1 - u))
+
+
+def spread(u: Array, eta: ArrayLike) -> Array:
+    """beta of eq. 1, drawn from the density of eq. 2. exp and log are cheaper than a power."""
+    return exp(log_spread(u) * (1 / (eta + 1.0)))
+
+
+def reach(numbers: Draw, beta: Array) -> Array:
+    """w in eq. 3 and 4, written as: the child of a with mate b is a + w (a - b)."""
+    return jnp.where(numbers.crossed, (jnp.where(numbers.swapped, -beta, beta) - 1) / 2, 0)
+
+
+def _bounded_reaches(key: Key, a: Array, b: Array, genes: Reals, eta: float) -> tuple[Array, Array]:
+    """Each child's `reach`, from a density cut off where that child would pass a bound."""
+
+    def cut_off(room: Array, gap: Array) -> Array:
+        """1 / the largest beta that stays within `room` of the nearer parent."""
+        limited = jnp.isfinite(room) & (gap > 0)
+        farthest = jnp.where(limited, gap + 2 * jnp.maximum(room, 0), 1)
+        return jnp.where(limited, gap / farthest, 0)
+
+    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    rooms = low - like(genes.lower, a), like(genes.upper, a) - high
+    cuts = (cut_off(room, high - low) for room in rooms)
+    # The powers run on one long axis; see `random.draw`.
+    below, above, a_is_lower = compute_once([part.ravel() for part in (*cuts, a < b)])
+    numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
+
+    def cut_reach(downward: Array) -> Array:
+        cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
+        beyond = exp(jnp.maximum(log(cut) * (eta + 1.0), -40)) / 2
+        return compute_once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
+
+    return cut_reach(a_is_lower), cut_reach(~a_is_lower)
+
+
+@keywords(
+    eta=non_negative,
+    mode=functools.partial(checks.one_of, options=("per_variable", "masked", "line", "bounded")),
+)
+def sbx(
+    key: Key,
+    a: ArrayLike,
+    b: ArrayLike,
+    space: RealSpace | None = None,
+    *,
+    eta: float = 15.0,
+    mode: str = "per_variable",
+) -> tuple[Array, Array]:
+    """Simulated binary crossover (Deb and Agrawal, 1995).
+
+    The children are (a + b) / 2 +- beta (a - b) / 2, clipped to `space`. beta has the density
+    (eta + 1) beta^eta / 2 up to 1 and (eta + 1) / (2 beta^(eta + 2)) above, so a larger `eta`
+    keeps children nearer their parents. `mode` is one of:
+
+    - "line": one beta for all variables.
+    - "masked": one beta, on a random half of the variables.
+    - "per_variable": a random half, each with its own beta and a coin for which child gets it.
+    - "bounded": as "per_variable", with the density cut off at the bounds instead of clipping.
+
+    >>> c, d = sbx(0, jnp.zeros(4), jnp.ones(4))
+    >>> bool(jnp.allclose(c + d, 1.0))
+    True
+    """
+    a, b = parents(a, b)
+    if mode == "bounded":
+        from_a, from_b = _bounded_reaches(key, a, b, reals(space, "sbx(mode='bounded')"), eta)
+    elif mode == "per_variable":
+        # Short loops over one long axis: fused together they would wait on their own results.
+        numbers = _per_variable(random.twin_bits(key, a.size), a.dtype)
+        beta = exp(compute_once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
+        from_a = from_b = compute_once(reach(numbers, beta)).reshape(a.shape)
+    else:
+        numbers = draw(key, a, mode)
+        from_a = from_b = reach(numbers, compute_once(spread(numbers.u, eta)))
+    return inside(a + from_a * (a - b), space, "sbx"), inside(b + from_b * (b - a), space, "sbx")

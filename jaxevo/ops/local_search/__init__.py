@@ -1,0 +1,1 @@
+"""Local searches, as state machines that take one evaluation a step."""

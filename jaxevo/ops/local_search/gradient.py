@@ -1,0 +1,132 @@
+"""Local search along the gradient, with any optax optimiser."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo._core.settings import count, setting
+from jaxevo.fast import choose
+from jaxevo.fast.control import repeat_while
+from jaxevo.ops._common import Population
+from jaxevo.ops.local_search.base import LocalSearch, Pair
+from jaxevo.spaces import Reals
+from jaxevo.types import PyTree
+
+_MOST_RETREATS = 12  # failed trials in a row, each four times shorter, before a fresh start
+
+
+def _optimizer(name: str, value: Any) -> Any:
+    if not all(callable(getattr(value, method, None)) for method in ("init", "update")):
+        raise TypeError(f"{name}={value!r} must be an optax optimiser, such as optax.adam(0.01).")
+    return value
+
+
+@functools.cache
+def _prepared(optimizer: Any) -> Any:
+    import optax
+
+    return optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
+
+
+class _Descent(NamedTuple):
+    point: Population
+    best: Population
+    gradient: Array
+    memory: PyTree  # the optimiser's state
+    move: Array
+    retreats: Array
+    fresh: Array  # whether `move` came from an optimiser with no memory
+    tried: Array
+
+
+class GradientSearch(LocalSearch[_Descent]):
+    """Descent with an optax optimiser, kept inside the bounds. It never ends worse than it began.
+
+    The optimiser proposes a move, which is clipped to the bounds and shortened until it lowers
+    the value. If it cannot be, the optimiser starts afresh, and if that fails too the search is
+    over. This backtracking stands in for an optimiser's own line search, so that every
+    evaluation is counted; a value with its gradient counts as one. Gradients that are NaN,
+    infinite or press against a bound are taken as 0.
+
+    Args:
+        optimizer: By default L-BFGS. Reuse the object, since each new one compiles anew.
+        n_it: The most evaluations in one search.
+
+    >>> from jaxevo import Box
+    >>> x, value, _ = GradientSearch().run(0, lambda x: -x[0], [0.2], [0.1], Box([0], [1]))
+    >>> x.tolist()
+    [1.0]
+    """
+
+    optimizer: Any = setting(None, _optimizer, traced=False)
+    n_it: int = count(100, 2)
+
+    uses_gradient = True
+
+    def _blank(self, x: Array) -> PyTree:
+        def in_dtype(leaf: ArrayLike) -> Array:
+            leaf = jnp.asarray(leaf)
+            return leaf.astype(x.dtype if leaf.dtype.kind == "f" else leaf.dtype)
+
+        return jax.tree.map(in_dtype, _prepared(self.optimizer).init(x))
+
+    def start(self, genes: Reals, point: Population, best: Population) -> _Descent:
+        # The first move is none: it asks for the gradient where the search begins.
+        zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
+        return _Descent(point, best, zeros, self._blank(zeros), zeros, zero, jnp.array(True), zero)
+
+    def ask(self, key: Array, genes: Reals, state: _Descent) -> tuple[Array, _Descent]:
+        return state.point.x + state.move, state
+
+    def _proposal(self, point: Population, gradient: Array, memory: PyTree) -> tuple[Array, PyTree]:
+        def content(x: Array) -> Array:
+            """Lower and flat wherever an optimiser's own line search looks, so it stops at once."""
+            return lax.stop_gradient(point.cost + jnp.sum(gradient * (x - point.x)) / 2)
+
+        extra = {"value": point.cost, "grad": gradient, "value_fn": content}
+        move, later = _prepared(self.optimizer).update(gradient, memory, point.x, **extra)
+        later = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), later, memory)
+        return move.astype(point.x.dtype), later
+
+    def tell(
+        self, genes: Reals, state: _Descent, tried: Population, gradient: Array | None
+    ) -> tuple[_Descent, Array]:
+        assert gradient is not None
+        first = state.tried == 0
+        taken = first | (tried.cost < state.point.cost)
+        pressing = jnp.where(gradient > 0, tried.x <= genes.lower, tried.x >= genes.upper)
+        gradient = jnp.where(jnp.isfinite(gradient) & ~pressing, gradient, 0)
+        point, gradient = choose(taken, (tried, gradient), (state.point, state.gradient))
+        stuck = ~taken & (state.retreats >= _MOST_RETREATS)
+
+        def propose(
+            carry: tuple[Array, Array, PyTree, Array],
+        ) -> tuple[Array, Array, PyTree, Array]:
+            _, _, memory, fresh = carry
+            move, memory = self._proposal(
+                point, gradient, choose(fresh, self._blank(point.x), memory)
+            )
+            slope = jnp.sum(move * gradient)
+            downhill = jnp.isfinite(slope) & (slope < 0)
+            again = ~downhill & ~fresh
+            memory = choose(downhill, memory, self._blank(point.x))
+            return again, jnp.where(downhill, move, 0), memory, fresh | again
+
+        wanted = taken | stuck
+        start = wanted, state.move / 4, state.memory, jnp.where(wanted, first | stuck, state.fresh)
+        _, move, memory, fresh = repeat_while(lambda carry: carry[0], propose, start, most=2)
+        still = jnp.all(genes.clip(point.x + move) == point.x)
+        retreats = jnp.where(still, _MOST_RETREATS, jnp.where(wanted, 0, state.retreats + 1))
+        over = (stuck & state.fresh) | (still & fresh) | (state.tried + 1 >= self.n_it)
+        retreats = retreats.astype(np.int32)
+        return _Descent(
+            point, state.best, gradient, memory, move, retreats, fresh, state.tried + 1
+        ), over
+
+    def outcome(self, state: _Descent) -> Pair:
+        return Pair.of(state.point, state.best)

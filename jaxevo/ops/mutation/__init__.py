@@ -1,0 +1,1 @@
+"""Changing genomes at random."""

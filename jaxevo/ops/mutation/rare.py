@@ -1,0 +1,138 @@
+"""Independent events of small probability, such as the genes that mutate.
+
+In turn, the gaps between events are drawn, so the cost follows their number. That takes a loop
+of unknown length, so side by side each place tosses its own coin. Both are exact.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxevo import random
+from jaxevo.fast import compute_once
+from jaxevo.fast.indexing import add_at, put
+from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.running import running
+from jaxevo.spaces.bits import low_bits
+from jaxevo.types import Key, Shape
+
+_COINS_A_WORD = 8
+
+
+def _fold_hits(
+    key: Key,
+    rate: ArrayLike,
+    shape: Shape,
+    apply: Callable[[Array, Array, Array], Array],
+    out: Array,
+    words: int,
+) -> Array:
+    """Hit each place of `shape` with probability `rate`, and fold the hits into `out`.
+
+    `apply(out, places, block)` gets some flat places and `words` rows of words for them. Spare
+    ones have the place one past the end.
+    """
+    total, rows = math.prod(shape), math.prod(shape[:-1])
+    # A rate of one per row nearly always fits one round. The cap keeps the sums within int32.
+    hits = min(8 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 8), 1024, 2**31 // (total + 1) - 2)
+    if hits < 1:
+        raise ValueError(f"{total:,} genes are too many to mutate at once; the limit is 7e8.")
+    per_gap = 1 / jnp.log1p(-jnp.asarray(rate, np.float32))
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        out, last, start = carry
+        block = random.draw(key, (1 + words, hits), lambda words: words, start)
+        u = random.to_unit(block[0], np.float32)
+        gaps = jnp.minimum(jnp.abs(jnp.log(u) * per_gap), 2.0 * total)  # geometric
+        steps = compute_once(jnp.minimum(gaps.astype(np.int32), total) + 1)
+        places = compute_once(jnp.minimum(last + running(jnp.add, steps), total))
+        return apply(out, places, block[1:]), places[-1], start + block.size
+
+    first = out, jnp.int32(-1), jnp.uint32(0)
+    return lax.while_loop(lambda carry: carry[1] < total - 1, one_round, first)[0]
+
+
+def _share_of_words(rate: ArrayLike) -> tuple[Array, Array]:
+    """The word below which a share `rate` of all words lie, and whether that is all of them."""
+    rate = lax.stop_gradient(jnp.asarray(rate, np.float32))
+    return (jnp.where(rate < 1, rate, 0) * 2.0**32).astype(np.uint32), rate >= 1
+
+
+def rare_values(
+    key: Key, rate: ArrayLike, shape: Shape, value: Callable[..., Array], words: int = 1
+) -> Array:
+    """An array that holds `value` of some fresh words at each place hit, and 0 elsewhere."""
+
+    def by_gaps() -> Array:
+        def write(out: Array, places: Array, block: Array) -> Array:
+            return put(out, places, compute_once(value(*block)))
+
+        dtype = jax.eval_shape(value, *[jax.ShapeDtypeStruct((1,), np.uint32)] * words).dtype
+        out = jnp.zeros(math.prod(shape) + 1, dtype)
+        return _fold_hits(key, rate, shape, write, out, words)[:-1].reshape(shape)
+
+    def by_coins() -> Array:
+        coin, *rest = random.words_by_place(key, shape, 1 + words)
+        limit, always = _share_of_words(rate)
+        values = value(*rest)
+        return jnp.where((coin < limit) | always, values, jnp.zeros_like(values))
+
+    return by_layout(in_turn=by_gaps, side_by_side=by_coins)
+
+
+def _coins_in_bits(key: Key, share: Array, shape: Shape, length: int) -> list[Array]:
+    """`length` coins for each place, eight in the low bits of each word returned.
+
+    A word is a uniform point in a range. Each coin splits the range at `share` and keeps the part
+    that holds the point, so a pattern of eight has its probability to within a few 2^-32.
+    """
+    found: list[Array] = []
+    for point in random.words_by_place(key, shape, math.ceil(length / _COINS_A_WORD)):
+        width, split, coins = jnp.uint32(2**32 - 1), share, jnp.zeros_like(point)
+        for bit in range(min(_COINS_A_WORD, length - _COINS_A_WORD * len(found))):
+            hit = point < split
+            point, width = (
+                jnp.where(hit, point, point - split),
+                jnp.where(hit, split, width - split),
+            )
+            split, coins = random.high_word(width, share), coins | hit.astype(np.uint32) << bit
+        found.append(coins)
+    return found
+
+
+def rare_bits(
+    key: Key, rate: ArrayLike, like: Array, length: int, group: int | None = None
+) -> Array:
+    """Words like `like`, in which each of the first `length` bits of a row is set at `rate`.
+
+    In turn, a round of gaps expects one hit in every `group` bits, by default a row.
+    """
+    width, words = 8 * like.dtype.itemsize, like.shape[-1]
+    rows = like.size // words
+
+    def by_gaps() -> Array:
+        def mark(flips: Array, places: Array, _: Array) -> Array:
+            row, bit = lax.div(places, np.int32(length)), lax.rem(places, np.int32(length))
+            word, bit = bit >> (width.bit_length() - 1), bit & (width - 1)
+            return add_at(flips, row * words + word, 1 << bit.astype(like.dtype))
+
+        shape = (rows, length) if group is None else (math.ceil(rows * length / group), group)
+        none = jnp.zeros(math.ceil(math.prod(shape) / length) * words + 1, like.dtype)
+        return _fold_hits(key, rate, shape, mark, none, words=0)[: like.size].reshape(like.shape)
+
+    def by_coins() -> Array:
+        share, always = _share_of_words(rate)
+        parts = _coins_in_bits(key, share, like.shape, min(length, width))
+        flips = jnp.full_like(like, -always.astype(like.dtype))
+        for number, coins in enumerate(parts):
+            flips |= coins.astype(like.dtype) << (_COINS_A_WORD * number)
+        return flips & jnp.broadcast_to(
+            low_bits(length - width * np.arange(words), like.dtype), like.shape
+        )
+
+    return by_layout(in_turn=by_gaps, side_by_side=by_coins)

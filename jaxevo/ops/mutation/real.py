@@ -1,0 +1,131 @@
+"""Mutation of real genes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxevo import random
+from jaxevo._core.settings import keywords, non_negative, probability
+from jaxevo.fast.layouts import current_layout, settled_as
+from jaxevo.fast.powers import exp, log
+from jaxevo.ops._common import RealSpace, floats, inside, like, reals
+from jaxevo.ops.mutation.rare import rare_values
+from jaxevo.types import Args, Key, Scalar
+
+
+def per_gene(rate: Scalar | None, genes: int) -> Scalar:
+    """The mutation rate, by default one gene per genome."""
+    return 1 / genes if rate is None else probability("rate", rate)
+
+
+def bga_size(first: Array, second: Array, dtype: DTypeLike) -> Array:
+    """The sum over k < 16 of 2^-k, each term present with probability 1/16, from two words."""
+    both = first & second
+    return ((both >> 16) & both).astype(np.int32).astype(dtype) * 2.0**-15
+
+
+def _moved(
+    x: Array, steps: Array, scale: Scalar, space: RealSpace, width: Scalar | None, user: str
+) -> Array:
+    """`x` moved by `steps`, in units of `scale` times each variable's range, and clipped."""
+    width = reals(space, user).width if width is None else width
+    return inside(x + steps * like(scale * width, x), space, user)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _polynomial_steps(
+    eta: Array, words: Array, rate: Scalar, shape: tuple[int, ...], laid_out: str
+) -> Array:
+    def step(word: Array) -> Array:
+        u = random.to_unit(word, eta.dtype)
+        size = 1 - exp(log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
+        return jnp.where(u < 0.5, -size, size)
+
+    with settled_as(laid_out):  # JAX may call the rule below after the caller's context has closed
+        return rare_values(words, rate, shape, step)
+
+
+@_polynomial_steps.defjvp
+def _polynomial_steps_jvp(
+    shape: tuple[int, ...], laid_out: str, primals: tuple[Array, Array, Array], tangents: Args
+) -> tuple[Array, Array]:
+    # `rare_values` may loop a varying number of times, which reverse mode cannot follow. The
+    # derivative in eta can be read off the step itself.
+    steps = _polynomial_steps(*primals, shape, laid_out)
+    power = 1 - jnp.abs(steps)
+    return steps, jnp.sign(steps) * xlogy(power, power) / (primals[0] + 1) * tangents[0]
+
+
+@keywords(eta=non_negative, width=non_negative)
+def polynomial_mutation(
+    key: Key,
+    x: ArrayLike,
+    space: RealSpace,
+    rate: Scalar | None = None,
+    *,
+    eta: float = 20.0,
+    width: float | None = None,
+) -> Array:
+    """Polynomial mutation (Deb and Goyal, 1996).
+
+    Each gene moves, with probability `rate` (by default 1/n), by delta times `width`, and is
+    clipped to `space`. delta has the density (eta + 1) (1 - |delta|)^eta / 2 on [-1, 1].
+    `width` defaults to the variable's range, or its starting range if it is unbounded.
+
+    >>> from jaxevo import Box
+    >>> y = polynomial_mutation(0, jnp.zeros(4), Box(-1, 1, shape=4), rate=1.0)
+    >>> bool(jnp.all((y != 0) & (abs(y) <= 1)))
+    True
+    """
+    x = floats(x)
+    words, rate = random.key_words(key), per_gene(rate, x.shape[-1])
+    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape, current_layout())
+    return _moved(x, steps, 1.0, space, width, "polynomial_mutation")
+
+
+@keywords(sigma=non_negative)
+def gaussian_mutation(
+    key: Key, x: ArrayLike, space: RealSpace, rate: Scalar | None = None, *, sigma: float = 0.1
+) -> Array:
+    """Add normal noise, of `sigma` times the range, to each gene with probability `rate`.
+
+    `rate` is 1/n by default, and the result is clipped to `space`.
+
+    >>> from jaxevo import Box
+    >>> gaussian_mutation(0, jnp.zeros(3), Box(-1, 1, shape=3), rate=0.0).tolist()
+    [0.0, 0.0, 0.0]
+    """
+    x = floats(x)
+    rate = per_gene(rate, x.shape[-1])
+    steps = rare_values(key, rate, x.shape, lambda word: random.to_normal(word, x.dtype))
+    return _moved(x, steps, sigma, space, None, "gaussian_mutation")
+
+
+@keywords(scale=non_negative)
+def bga_mutation(
+    key: Key, x: ArrayLike, space: RealSpace, rate: Scalar | None = None, *, scale: float = 0.1
+) -> Array:
+    """The breeder GA's mutation (Mühlenbein and Schlierkamp-Voosen, 1993).
+
+    Each gene moves, with probability `rate` (by default 1/n), by +- `scale` times its range
+    times the sum over k < 16 of a_k 2^-k, where each a_k is 1 with probability 1/16. Steps of
+    every magnitude are then about equally common. The result is clipped to `space`.
+
+    >>> from jaxevo import Box
+    >>> y = bga_mutation(0, jnp.zeros(50), Box(-5, 5, shape=50), rate=1.0)
+    >>> bool(0 < abs(y).max() < 2)
+    True
+    """
+    x = floats(x)
+
+    def step(first: Array, second: Array, sign: Array) -> Array:
+        size = bga_size(first, second, x.dtype)
+        return jnp.where(random.to_coin(sign), -size, size)
+
+    steps = rare_values(key, per_gene(rate, x.shape[-1]), x.shape, step, words=3)
+    return _moved(x, steps, scale, space, None, "bga_mutation")

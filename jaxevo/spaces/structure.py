@@ -1,0 +1,137 @@
+"""The structure of a point: how a scalar, an array or a pytree maps to one flat vector."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxevo._core import checks
+from jaxevo.types import AnyArray, PyTree
+
+
+def _is_array_like(node: PyTree) -> bool:
+    """Whether `node` is nested lists of numbers, which mean one array and not a pytree."""
+    return type(node) in (list, tuple) and all(
+        _is_array_like(item) or isinstance(item, numbers.Number) or getattr(item, "shape", 1) == ()
+        for item in node
+    )
+
+
+def _as_array(name: str, value: PyTree) -> AnyArray:
+    try:
+        array = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name}={value!r} is ragged; give its rows equal lengths.") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name}={value!r} must hold real numbers.")
+    return array
+
+
+def _join(parts: list[AnyArray]) -> AnyArray:
+    """Concatenate with NumPy unless traced, so that values stay checkable inside `jit`."""
+    return (jnp if checks.is_traced(parts) else np).concatenate(parts, axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class PointStructure:
+    """A pytree's structure and the shapes of its leaves."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, shape: PyTree, **parts: PyTree) -> "PointStructure":
+        """The structure that `parts` broadcast to, or that of `shape` if it is given."""
+        if shape is not None:
+            sizes = shape if type(shape) in (list, tuple) else (shape,)
+            if all(isinstance(size, numbers.Number) for size in sizes):
+                shapes = tuple(checks.whole("shape", size, 1) for size in sizes)
+                return cls(jax.tree.structure(0), (shapes,))
+            parts = {"shape": shape}
+        for name, part in parts.items():
+            if part is None:
+                raise TypeError(f"{name}=None must hold real numbers; use inf for no bound.")
+        trees: list[Any] = [jax.tree.structure(part, _is_array_like) for part in parts.values()]
+        structure = cls(max(trees, key=lambda tree: tree.num_nodes), ())
+        leaves = [structure._leaves(name, part) for name, part in parts.items()]
+        found = []
+        for group in zip(*leaves, strict=True):
+            try:
+                found.append(np.broadcast_shapes(*(leaf.shape for leaf in group)))
+            except ValueError:
+                shown = " and ".join(f"{n} {a.shape}" for n, a in zip(parts, group, strict=True))
+                raise ValueError(f"The shapes of {shown} differ; give them one shape.") from None
+        return cls(structure.tree, tuple(found))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def _leaves(self, name: str, value: PyTree) -> list[AnyArray]:
+        """One array per leaf. A single array stands for every leaf."""
+        if jax.tree_util.treedef_is_leaf(jax.tree.structure(value, _is_array_like)):
+            return [_as_array(name, value)] * self.tree.num_leaves
+        try:
+            return [_as_array(name, leaf) for leaf in self.tree.flatten_up_to(value)]
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must have the structure {self.tree}: {error}") from None
+
+    def broadcast(self, name: str, value: PyTree) -> AnyArray:
+        """`value` broadcast to this structure, as one vector."""
+        parts = []
+        for leaf, shape in zip(self._leaves(name, value), self.shapes, strict=True):
+            try:
+                parts.append((jnp if checks.is_traced(leaf) else np).broadcast_to(leaf, shape))
+            except ValueError:
+                raise ValueError(
+                    f"{name} has shape {leaf.shape}, which does not fit the space's {shape}."
+                ) from None
+        return _join([part.reshape(-1) for part in parts])
+
+    def rows(self, name: str, points: PyTree) -> AnyArray:
+        """One point, or several along a leading axis, as the rows of a matrix."""
+        if jax.tree_util.treedef_is_leaf(self.tree):
+            points = _as_array(name, points)
+        elif type(points) is list and {jax.tree.structure(p, _is_array_like) for p in points} == {
+            self.tree
+        }:
+            return _join([self.rows(name, point).T for point in points]).T
+        leaves = self._leaves(name, points)
+        lead = leaves[0].shape[: max(leaves[0].ndim - len(self.shapes[0]), 0)][:1]
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
+            if leaf.shape != lead + shape or lead == (0,):
+                raise ValueError(
+                    f"{name} has shape {leaf.shape}; give one point of shape {shape}, "
+                    "or several along a leading axis."
+                )
+        return _join([leaf.reshape(math.prod(lead), -1) for leaf in leaves])
+
+    def unflatten(self, vector: AnyArray) -> PyTree:
+        """The point that `vector` holds."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            leaves.append(vector[start : start + math.prod(shape)].reshape(shape))
+            start += math.prod(shape)
+        return self.tree.unflatten(leaves)
+
+    def name(self, index: int) -> str:
+        """How a user would write variable `index`, such as x[2] or x['bias'][0]."""
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(self.tree.num_leaves)))
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            if index < math.prod(shape):
+                place = ", ".join(str(i) for i in np.unravel_index(index, shape))
+                return "x" + jax.tree_util.keystr(path) + (f"[{place}]" if shape else "")
+            index -= math.prod(shape)
+        raise IndexError(index)
+
+    def refuse(self, bad: ArrayLike, message: str, *values: ArrayLike) -> None:
+        """Raise for the first variable where `bad` holds, with its `values` put in `message`."""
+        if np.any(bad):
+            where = tuple(np.argwhere(bad)[0])
+            shown = (f"{np.broadcast_to(value, np.shape(bad))[where]:g}" for value in values)
+            raise ValueError(message.format(*shown, x=self.name(int(where[-1]))))
