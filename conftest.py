@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
         if isinstance(item, pytest.DoctestItem):
             group = item.path.parent.name
         elif item.path.stem == "test_promises":
-            group = item.callspec.params["kind"] + item.callspec.params.get("layout", "in_turn")
+            group = item.callspec.params["kind"]
         else:
             group = item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))

@@ -11,7 +11,7 @@ import jaxevo as je
 from jaxevo import ops
 
 COUPLES, GENERATIONS, SEEDS = 10, 100, 1000
-problem = je.problems.ackley(5)
+problem = je.problems.griewank(5)
 fun, space = problem.fun, problem.space
 
 

@@ -1,6 +1,7 @@
 """The `jaxevo` command."""
 
 import contextlib
+import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -185,6 +186,9 @@ def _shown(progress: bool | None) -> bool:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. A mistake gives one line on standard error and a non-zero status."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # a label may hold what the locale cannot
+            stream.reconfigure(errors="backslashreplace")
     try:
         return app(arguments, prog_name="jaxevo", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

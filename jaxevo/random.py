@@ -43,10 +43,15 @@ def key_words(key: Key) -> Array:
         return cast(Array, key)
     if isinstance(key, AnyArray) and key.shape == () and key.dtype.kind in "iu":
         if checks.is_traced(key):
-            high = key >> 32 if key.dtype.itemsize == 8 else jnp.zeros_like(key)
+            high = key >> 32 if key.dtype.itemsize == 8 else key & 0  # sharded as `key` is
             return jnp.stack([high, key]).astype(np.uint32)
         key = int(key)
     if isinstance(key, bool) or not isinstance(key, int | np.integer):
+        if isinstance(key, AnyArray) and key.shape == (4,) and key.dtype == np.uint32:
+            raise TypeError(
+                "key has the four words of another generator, such as rbg; pass an int or "
+                "jax.random.key(seed, impl='threefry2x32')."
+            )
         shown = f"with data of shape {np.shape(key)}" if is_array else repr(key)
         raise TypeError(
             f"key {shown} must be an int or one JAX key; for several runs pass one key and runs=."

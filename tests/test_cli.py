@@ -6,6 +6,7 @@ import pytest
 from jaxevo.cli import main
 from jaxevo.studies.papers import imdm, rcma
 from jaxevo.studies.papers.page import published
+from tests.helpers import python
 
 
 @pytest.fixture
@@ -154,3 +155,17 @@ def test_every_published_row_has_its_experiment():
     labels = {label for table in rcma._tables().values() for label in table}
     assert {label for label in published("rcma") if "skewed" not in label} == labels - {"MGG"}
     assert set(published("imdm")) == {case.name for case in imdm.cases()}
+
+
+def test_a_study_in_an_ascii_locale_with_blank_labels(tmp_path):
+    entries = [("algorithms", "GA", ""), ("algorithms", "GA", "Å"), ("problems", "sphere", " ")]
+    text = "".join(f'[[{kind}]]\nname = "{name}"\nlabel = "{own}"\n' for kind, name, own in entries)
+    (tmp_path / "a.toml").write_text(
+        f"max_evals = 200\nruns = 2\nhistory = 0\n{text}n = 2", "utf-8"
+    )
+    line = ["study", str(tmp_path / "a.toml"), "--out", str(tmp_path)]
+    code = f"from jaxevo.cli import main; assert main({line}) == 0"
+    python(code, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
+    for name, gap in ("report.md", " | "), ("summary.csv", ","):
+        written = (tmp_path / name).read_text("utf-8")
+        assert f"sphere-2{gap}GA{gap}" in written and f"sphere-2{gap}Å{gap}" in written

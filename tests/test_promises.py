@@ -3,6 +3,7 @@
 Most tests share one objective, whose landscape is data, so that they share a compiled program.
 """
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -284,7 +285,8 @@ def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
 def test_ask_tell_in_a_scan_is_the_same_search(kind, layout):
     objective = functools.partial(objective_for(kind), shift=np.float32(0.75), which=HALF_NAN)
     own = je.AskTell(without_gradients(kind), je.Box(LOWER, UPPER), max_evals=103)
-    with unoptimised():
+    # CHC counts differing bits, so even its last ones must round as they do in `search`.
+    with contextlib.nullcontext() if kind is je.CHC else unoptimised():
         found = jax.jit(lambda key: own.result(by_scan(own, objective, key, 200)))(3)
     expected = search(kind, (HALF_NAN,), algorithm=without_gradients(kind), max_evals=103)
     assert (found.evals, found.status) == (103, je.Status.BUDGET_SPENT)

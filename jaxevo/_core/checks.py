@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,10 +14,20 @@ from jax.typing import DTypeLike
 
 from jaxevo.types import PyTree
 
+_ON_THE_WAY = "jaxevo", "jax", "contextlib"
+
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's own code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _ON_THE_WAY:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def whole(name: str, value: Any, low: int, high: int = 2**31 - 1) -> int:

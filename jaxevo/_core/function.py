@@ -10,7 +10,7 @@ import numpy as np
 _TRACED = object()
 
 
-class _Static:
+class Static:
     """A value in a compile cache's key: compared by equality, or by identity if unhashable."""
 
     def __init__(self, value: Any) -> None:
@@ -25,7 +25,7 @@ class _Static:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
+        return isinstance(other, Static) and self._key == other._key
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,7 +49,7 @@ class Function:
             if type(function) is functools.partial:
                 function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
         leaves, tree = jax.tree.flatten(function)
-        slots = tuple(_TRACED if isinstance(leaf, traced) else _Static(leaf) for leaf in leaves)
+        slots = tuple(_TRACED if isinstance(leaf, traced) else Static(leaf) for leaf in leaves)
         return cls([leaf for leaf in leaves if isinstance(leaf, traced)], (tree, slots))
 
     def unwrap(self) -> Any:

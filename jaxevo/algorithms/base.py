@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 from jax import Array
 
 from jaxevo._core.settings import Settings, choice, count, operator, rate, size
-from jaxevo.spaces import Reals, Space
+from jaxevo.spaces import Box, Reals, Space
 from jaxevo.types import Cost, Genomes, PyTree
 
 __all__ = ["Algorithm", "Batch", "choice", "count", "operator", "rate", "size"]
@@ -73,7 +73,7 @@ class Algorithm(Settings, abc.ABC, Generic[State]):
 
     def search_space(self, space: Space) -> Space:
         """The space to search in place of the user's; an error if this algorithm cannot."""
-        if not isinstance(space.genes, Reals):
+        if not (isinstance(space, Box) or isinstance(space.genes, Reals)):
             raise TypeError(f"{self.name} needs a Box, not {space!r}; use GA or MCPC.")
         return space
 

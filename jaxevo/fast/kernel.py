@@ -1,7 +1,6 @@
 """Compiling a whole search into one native function, on CPU."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -10,63 +9,51 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import source_info_util
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
+from jaxevo._core import checks
+from jaxevo.fast import kernel_rules as rules
 from jaxevo.fast.fusion import unforeseeably_true
-from jaxevo.fast.layouts import IN_TURN, by_layout, layout
+from jaxevo.fast.layouts import IN_TURN, default_devices, layout
 from jaxevo.fast.programs import closed, equations
 from jaxevo.types import PyTree
 
 T = TypeVar("T")
 
 
-# What XLA can emit inside one kernel on every supported version. Sorts, most scatters,
-# matrix products, callbacks and large reductions go to its runtime libraries instead.
-_KERNEL_PRIMITIVES = frozenset(
-    """
-    abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
-    cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh cummax
-    cummin cumprod cumsum custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice
-    eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
-    logistic lt lt_to max min mul mulhi ne neg nextafter not optimization_barrier or pad
-    platform_index population_count pow random_bits random_fold_in random_seed random_split
-    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor erf_inv
-    """.split()  # noqa: SIM905
-)
-_AROUND_A_KERNEL = "custom_vmap_call", "xla_metadata_value"
 WHOLE_SEARCH = "whole_search"  # the name of the engine's function, in a trace
-_LIBRARY_REDUCTION = 4096  # elements from which XLA hands a reduction to a library
-_KERNELS_TESTED = jax.__version_info__ < (0, 13)
+_UNTESTED = f"JAX {jax.__version__} is newer than those that the CPU kernel is tested on"
+
+# Whether the program is split over several devices is known only when it is lowered.
+_kernel_call = Primitive("cpu_kernel")
+_kernel_call.multiple_results = True
+_kernel_call.def_abstract_eval(lambda *flat, body: body.out_avals)
+_kernel_call.def_impl(lambda *flat, body: jaxpr_as_fun(body)(*flat))
+_AROUND_A_KERNEL = "custom_vmap_call", _kernel_call.name
 
 
-def sums_by_row(function: Callable[[Array], Array], x: Array) -> Array:
-    """The sum of each row of the elementwise `function(x)`, in a form that fits a `kernel`."""
-
-    def at_once() -> Array:
-        return jnp.sum(jax.vmap(function)(x), axis=1)
-
-    def in_turn() -> Array:
-        return lax.map(lambda row: jnp.sum(function(row)), x)
-
-    too_large = x.size >= _LIBRARY_REDUCTION > x.shape[1]
-    return by_layout(in_turn=in_turn, side_by_side=at_once) if too_large else at_once()
+def _is_partitioned(context: PyTree) -> bool:
+    """Whether XLA will spread the program over devices. It aborts if it meets a kernel there."""
+    if hasattr(context, "manual_axes"):
+        return set(context.manual_axes) != set(context.mesh.axis_names)
+    return getattr(context, "num_devices", None) != 1
 
 
-def _fits_a_kernel(equation: JaxprEqn) -> bool:
-    name, operands = equation.primitive.name, [cast(Array, each.aval) for each in equation.invars]
-    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
-        operand = operands[0]
-        return math.prod(operand.shape) < _LIBRARY_REDUCTION or operand.dtype.kind != "f"
-    if name == "reduce":
-        return len(equation.outvars) > 1  # libraries take only those with one result
-    if name in ("scatter", "scatter-add"):
-        return operands[1].ndim == 1  # XLA writes at one index as a slice
-    if name == "dot_general":
-        return all(each.ndim < 2 and each.size < _LIBRARY_REDUCTION for each in operands)
-    return name in _KERNEL_PRIMITIVES
+def _lowered(context: mlir.LoweringRuleContext, *operands: PyTree, body: ClosedJaxpr) -> PyTree:
+    module = context.module_context
+    is_safe = not _is_partitioned(module.axis_context)
+    is_safe &= tuple(context.platforms or module.platforms) == ("cpu",)
+
+    def call(*flat: Array) -> list[Array]:
+        outputs = jaxpr_as_fun(body)(*flat)
+        mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+        return [mark(each) if is_safe else each for each in outputs]
+
+    return mlir.lower_fun(call)(context, *operands)
+
+
+mlir.register_lowering(_kernel_call, _lowered)
 
 
 def kernel(
@@ -83,10 +70,13 @@ def kernel(
     @functools.wraps(function)
     def call(*args: PyTree) -> T:
         flat_function, flat, jaxpr = closed(function, *args)
-        if not (_KERNELS_TESTED and all(map(_fits_a_kernel, equations(jaxpr)))):
+        if not rules.JAX_IS_TESTED and default_devices()[0].platform == "cpu":
+            checks.warn(f"{_UNTESTED}, so searches take a route that is several times slower.")
+        if not (rules.JAX_IS_TESTED and all(map(rules.fits_a_kernel, equations(jaxpr)))):
             return flat_function(flat) if otherwise is None else otherwise(*args)
-        mark = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.map(mark, jax.jit(_reading_all(flat_function, jaxpr))(flat))
+        whole = jax.jit(_reading_all(flat_function, jaxpr))
+        body, shapes = jax.make_jaxpr(lambda flat: whole(flat), return_shape=True)(flat)
+        return jax.tree.unflatten(jax.tree.structure(shapes), _kernel_call.bind(*flat, body=body))
 
     return call
 
@@ -116,13 +106,18 @@ def why_not_one_kernel(search: Callable[[], object]) -> list[str]:
         raise ValueError("search made no search; pass one such as lambda: je.minimize(...).")
     inside = (each for call in calls for each in equations(call.params["jaxpr"].jaxpr))
     reasons = [
-        f"{each.primitive.name} at {source_info_util.summarize(each.source_info) or 'no line'}"
+        _described(each)
         for each in inside
-        if not _fits_a_kernel(each) and each.primitive.name not in _AROUND_A_KERNEL
+        if not rules.fits_a_kernel(each) and each.primitive.name not in _AROUND_A_KERNEL
     ]
-    if not _KERNELS_TESTED:
-        reasons.append(f"JAX {jax.__version__} is newer than those that the kernel is tested on")
+    if not rules.JAX_IS_TESTED:
+        reasons.append(_UNTESTED)
     return list(dict.fromkeys(reasons))
+
+
+def _described(equation: JaxprEqn) -> str:
+    dtype, line = rules.odd_dtype(equation), source_info_util.summarize(equation.source_info)
+    return f"{equation.primitive.name}{'' if dtype is None else f' in {dtype}'} at {line or '?'}"
 
 
 def _reading_all(

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import jax
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxevo.types import PyTree
 
@@ -30,9 +32,28 @@ def _varying_axes(leaf: Array) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-def untyped(leaf: Array) -> Array:
-    """`leaf` without its shard type, which any operation drops while none are tracked."""
-    return lax.squeeze(lax.broadcast(leaf, (1,)), (0,)) if _varying_axes(leaf) else leaf
+# The identity, with another shard type. `lax.pcast` will not do: its transpose sums over shards.
+_retype = Primitive("retype")
+_retype.def_impl(lambda leaf, varying: leaf)
+_retype.def_abstract_eval(
+    lambda leaf, varying: leaf.update(
+        manual_axis_type=leaf.manual_axis_type.update(varying=varying)
+    )
+)
+mlir.register_lowering(_retype, lambda context, leaf, varying: [leaf])
+batching.defvectorized(_retype)
+ad.deflinear2(
+    _retype,
+    lambda cotangent, leaf, varying: [
+        _retype.bind(cotangent, varying=leaf.aval.manual_axis_type.varying)
+    ],
+)
+
+
+def _untyped(leaf: Array, axes: frozenset[str]) -> Array:
+    """`leaf` as each shard's own, so that the shards' gradients add up, and then with no type."""
+    own = lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
+    return _retype.bind(own, varying=frozenset())
 
 
 def on_each_shard(function: Callable[..., T]) -> Callable[..., T]:
@@ -43,10 +64,9 @@ def on_each_shard(function: Callable[..., T]) -> Callable[..., T]:
         if not jax.config.values["check_vma"]:
             return function(*args)
         axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
+        inputs = jax.tree.map(lambda leaf: _untyped(leaf, axes), args)
         with without_shard_types():
-            found = function(*jax.tree.map(untyped, args))
-        return jax.tree.map(
-            lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), found
-        )
+            found = function(*inputs)
+        return jax.tree.map(lambda leaf: _retype.bind(leaf, varying=axes), found)
 
     return call

@@ -132,9 +132,6 @@ def _dtlz2(objectives: int, x: Array) -> Array:
     return (1 + jnp.sum(off**2)) * _products(jnp.cos(angle), jnp.sin(angle))
 
 
-_bound = functools.cache(functools.partial)  # equal problems then share a compiled program
-
-
 def _dtlz(fun: Callable[..., Array], n: int, objectives: int, norm: int, radius: float) -> Problem:
     """The problem whose front is where the objectives' `norm` is `radius`."""
     objectives = checks.whole("objectives", objectives, 2, 50)
@@ -145,7 +142,7 @@ def _dtlz(fun: Callable[..., Array], n: int, objectives: int, norm: int, radius:
     lattice = np.diff(bars, prepend=-1, append=slots) - 1.0
     front = radius * lattice / np.linalg.norm(lattice, norm, axis=1, keepdims=True)
     name, space = f"{fun.__name__[1:]}-{n}", Box(0, 1, shape=n)
-    return Problem(name=name, fun=_bound(fun, objectives), space=space, front=front)
+    return Problem(name=name, fun=functools.partial(fun, objectives), space=space, front=front)
 
 
 def dtlz1(n: int = 7, *, objectives: int = 3) -> Problem:

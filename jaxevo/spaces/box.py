@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxevo._core import checks
+from jaxevo._core import checks, precision
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.reals import Reals
 from jaxevo.spaces.structure import PointStructure
@@ -93,6 +93,8 @@ class Box(Space):
             lower, upper, low, high = (np.asarray(b).astype(dtype) for b in self._bounds)
             span = high - low
         text = "{x} has lower={} and upper={}; "
+        if dtype == np.float32:
+            self._check_single_precision()
         refuse(np.isnan(lower) | np.isnan(upper), text + "a bound cannot be NaN.", lower, upper)
         refuse(lower > upper, text + "lower must not be above upper.", lower, upper)
         starts = "{x} would start between {} and {}; "
@@ -107,8 +109,27 @@ class Box(Space):
             integer, limit = np.asarray(self._integer), 2 ** (np.finfo(dtype).nmant - 1)
             fix = "an integer variable needs a whole number in that range."
             refuse(integer & (np.ceil(low) > np.floor(high)), starts + fix, low, high)
-            fix = f"{dtype} holds integer variables only up to {limit:,} in size."
+            more = f"; {precision.USE_FLOAT64}" * (dtype == np.float32)
+            fix = f"{dtype} holds integer variables only up to {limit:,} in size{more}."
             refuse(integer & (np.maximum(-low, high) > limit), starts + fix, low, high)
+
+    def _check_single_precision(self) -> None:
+        lower, upper, low, high = map(np.asarray, self._bounds)
+        single, text = np.finfo(np.float32), "{x} would start between {} and {}, "
+        fix = f"Shift or scale it, or {precision.USE_FLOAT64}."
+        with np.errstate(over="ignore", invalid="ignore"):
+            reach = np.max(np.abs([low, high, high - low]), axis=0)
+        beyond = (reach > single.max) & np.isfinite(reach)
+        if self._log is not None:
+            beyond |= np.asarray(self._log) & (lower > 0) & (lower < single.tiny)
+        self._structure.refuse(beyond, f"{text}beyond what is finite in float32. {fix}", low, high)
+        # An unbounded variable may start in a narrow range, unless no step could leave it.
+        lost = precision.is_blurred(lower, upper) | (
+            (high > low) & (high - low < 2 * precision.step_at(high))
+        )
+        if np.any(lost := lost & (self._integer is None or ~np.asarray(self._integer))):
+            text += f"where float32 has few numbers. {fix}"
+            checks.warn(self._structure.about(lost, text, low, high, form=".12g"))
 
     @property
     def dtype(self) -> np.dtype:
@@ -206,7 +227,10 @@ class Box(Space):
         return self._structure.unflatten(values)
 
     def encode(self, x0: PyTree) -> Array:
-        rows = self._structure.rows("x0", x0).astype(self.dtype)
+        rows = self._structure.rows("x0", x0)
+        if self.dtype == np.float32 and not checks.is_traced(rows):
+            self._check_narrowed_start(np.asarray(rows, float))
+        rows = rows.astype(self.dtype)
         if not checks.is_traced(rows, self):
             lower, upper = (np.asarray(bound).astype(self.dtype) for bound in self._bounds[:2])
             inside = np.isfinite(rows) & (lower <= rows) & (rows <= upper)
@@ -216,6 +240,13 @@ class Box(Space):
                 text = "x0 has {x} = {}; that variable takes whole numbers only."
                 self._structure.refuse(np.asarray(self._integer) & (rows % 1 != 0), text, rows)
         return jax.vmap(lambda row: self._on_scale(row, jnp.log))(rows)
+
+    def _check_narrowed_start(self, rows: np.ndarray) -> None:
+        single, size = np.finfo(np.float32), np.abs(rows)
+        text = f"x0 has {{x}} = {{}}, beyond what float32 holds; {precision.USE_FLOAT64}."
+        self._structure.refuse(np.isfinite(rows) & (size > single.max), text, rows)
+        if 0 < size.max() < single.tiny:
+            checks.warn(self._structure.about(size > 0, text, rows))
 
     def __repr__(self) -> str:
         return f"Box({self.size} variable{'s' * (self.size != 1)}, {self._dtype or self.dtype})"

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -28,8 +29,39 @@ def _as_array(name: str, value: PyTree) -> AnyArray:
     except ValueError:
         raise ValueError(f"{name}={value!r} is ragged; give its rows equal lengths.") from None
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name}={value!r} must hold real numbers.")
+        fix = "; for None, use -inf or inf with init=(low, high)" * ("None" in repr(value))
+        raise TypeError(f"{name}={value!r} must hold real numbers{fix}.")
     return array
+
+
+def _places_of_none(tree: PyTree) -> list[jax.tree_util.KeyPath]:
+    leaves = jax.tree.leaves_with_path(tree, lambda node: node is None)
+    return [path for path, leaf in leaves if leaf is None or _holds_none(leaf)]
+
+
+def _holds_none(leaf: PyTree) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype == object and None in leaf.ravel().tolist()
+
+
+def _refuse_none(name: str, bound: PyTree, all_bounds: Iterable[PyTree]) -> None:
+    """SciPy reads None as no bound, and JAX as no variable, which a filtered model relies on."""
+    places = [_places_of_none(each) for each in all_bounds if not _is_one_number(each)]
+    for path in _places_of_none(bound):
+        text = (
+            f"{name}{jax.tree_util.keystr(path)}=None is no bound here; for an "
+            "unbounded variable use -inf or inf, and say where to start with init=(low, high)."
+        )
+        in_a_model = any(isinstance(step, jax.tree_util.GetAttrKey) for step in path)
+        if not all(path in each for each in places) or not path:
+            raise TypeError(text)
+        if not in_a_model and isinstance(path[-1], jax.tree_util.SequenceKey):
+            raise TypeError(text)
+        if not in_a_model:
+            checks.warn(f"{text} As it is, that entry is None in every point.")
+
+
+def _is_one_number(bound: PyTree) -> bool:
+    return isinstance(bound, numbers.Number) or getattr(bound, "shape", None) == ()
 
 
 def _join(parts: list[AnyArray]) -> AnyArray:
@@ -53,9 +85,8 @@ class PointStructure:
                 shapes = tuple(checks.whole("shape", size, 1) for size in sizes)
                 return cls(jax.tree.structure(0), (shapes,))
             parts = {"shape": shape}
-        for name, part in parts.items():
-            if part is None:
-                raise TypeError(f"{name}=None must hold real numbers; use inf for no bound.")
+        for name, part in parts.items() if shape is None else ():
+            _refuse_none(name, part, parts.values())
         trees: list[Any] = [jax.tree.structure(part, _is_array_like) for part in parts.values()]
         structure = cls(max(trees, key=lambda tree: tree.num_nodes), ())
         leaves = [structure._leaves(name, part) for name, part in parts.items()]
@@ -129,9 +160,13 @@ class PointStructure:
             index -= math.prod(shape)
         raise IndexError(index)
 
+    def about(self, bad: ArrayLike, message: str, *values: ArrayLike, form: str = "g") -> str:
+        """`message` for the first variable where `bad` holds, with its `values` put in."""
+        where = tuple(np.argwhere(bad)[0])
+        shown = (f"{np.broadcast_to(value, np.shape(bad))[where]:{form}}" for value in values)
+        return message.format(*shown, x=self.name(int(where[-1])))
+
     def refuse(self, bad: ArrayLike, message: str, *values: ArrayLike) -> None:
-        """Raise for the first variable where `bad` holds, with its `values` put in `message`."""
+        """Raise `about` that, if `bad` holds anywhere."""
         if np.any(bad):
-            where = tuple(np.argwhere(bad)[0])
-            shown = (f"{np.broadcast_to(value, np.shape(bad))[where]:g}" for value in values)
-            raise ValueError(message.format(*shown, x=self.name(int(where[-1]))))
+            raise ValueError(self.about(bad, message, *values))

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import UnionType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -16,6 +15,7 @@ from jaxevo._core.settings import changed_settings, flat_settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine import Result
 from jaxevo.engine.drivers import processes
+from jaxevo.engine.drivers.entry import entry_point
 from jaxevo.engine.drivers.progress import progress_bar
 from jaxevo.engine.drivers.solve import empty_table, footprint, own_budget, solve
 from jaxevo.engine.plan import memory
@@ -41,7 +41,6 @@ Labelled: TypeAlias = T | Mapping[str, T] | Sequence[T | Mapping[str, T]]
 ByProblem: TypeAlias = T | Mapping[str, T]
 
 MAX_CELLS = 10_000
-_PROGRAMS_KEPT = 48  # thousands of live programs would exhaust the process's memory maps
 
 
 class _Shared(NamedTuple):
@@ -109,15 +108,25 @@ def unique(what: str, pairs: Iterable[tuple[str, T]]) -> dict[str, T]:
     return found
 
 
+def is_blank(label: object) -> bool:
+    """Whether a label would leave its rows and curves without a name."""
+    return isinstance(label, str) and not label.strip()
+
+
+def _name(item: object) -> str:
+    if isinstance(item, Algorithm):
+        return label_with(item.name, changed_settings(item))
+    if isinstance(item, Problem):
+        return "problem" if is_blank(item.name) else item.name
+    return "default"
+
+
 def _labelled(what: str, given: Labelled[T], kind: type | UnionType) -> dict[str, T]:
     """One item, a mapping from labels, or a list of either, as a dict."""
 
     def pairs(item: Any) -> Iterable[tuple[str, Any]]:
-        if isinstance(item, Mapping):
-            return item.items()
-        if isinstance(item, Algorithm):
-            return [(label_with(item.name, changed_settings(item)), item)]
-        return [(item.name if isinstance(item, Problem) else "default", item)]
+        given = item.items() if isinstance(item, Mapping) else [("", item)]
+        return [(_name(each) if is_blank(label) else label, each) for label, each in given]
 
     items = given if isinstance(given, list | tuple) else [given]
     check_cells(len(items))
@@ -169,6 +178,7 @@ def _reference(
     return point
 
 
+@entry_point
 def run(
     algorithms: Labelled[Algorithm | None],
     problems: Labelled[Problem],
@@ -192,7 +202,7 @@ def run(
     Args:
         algorithms, problems: A list, or a mapping from labels; a list may hold such mappings,
             as `sweep` gives. None stands for the default algorithm. Wrap an objective of your
-            own in `jaxevo.problems.Problem`.
+            own in `jaxevo.problems.Problem`. A blank label gives way to the item's own name.
         key, max_evals, runs, target, history, progress, checkpoint: As in `minimize`.
         tolerance: In place of `target`, a distance from each problem's `optimum`.
         reference: With several objectives, the point to measure hypervolumes from.
@@ -293,7 +303,7 @@ def _solve(
     progress: bool,
     path: archive.PathLike | None,
 ) -> list[Result]:
-    tables, results = [empty_table(request) for request in requests], []
+    tables = [empty_table(request) for request in requests]
     with contextlib.ExitStack() as stack:
         if path is not None:
             held = [(table, s.task.point) for table, s in zip(tables, requests, strict=True)]
@@ -302,11 +312,7 @@ def _solve(
                 Checkpoint(path, "study", settings, held, notes, place=processes.place())
             )
         stack.enter_context(progress_bar(progress, tables, sum(map(own_budget, requests))))
-        for request, table in zip(requests, tables, strict=True):
-            results.append(solve(request, table))
-            if len(results) % _PROGRAMS_KEPT == 0:
-                jax.clear_caches()
-    return results
+        return [solve(request, table) for request, table in zip(requests, tables, strict=True)]
 
 
 def _settings(

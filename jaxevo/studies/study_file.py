@@ -13,7 +13,7 @@ from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
 from jaxevo.problems import Problem
 from jaxevo.studies import names
-from jaxevo.studies.grid import check_cells, combinations, label_with, unique
+from jaxevo.studies.grid import check_cells, combinations, is_blank, label_with, unique
 from jaxevo.types import Json
 
 _MOST_BYTES = 1_000_000
@@ -144,18 +144,22 @@ def _name_of(entry: dict[str, Json]) -> str:
     return name
 
 
+def _without_blank_label(entry: dict[str, Json]) -> dict[str, Json]:
+    return {key: value for key, value in entry.items() if not (key == "label" and is_blank(value))}
+
+
 def _algorithms(entry: dict[str, Json]) -> list[tuple[str, Algorithm | None]]:
     """A list of values is a sweep."""
     entry = _dotted(entry)
     own = {key: entry.pop(key) for key in list(entry) if key.casefold() in ("name", "label")}
-    own = _matched("key", own, ("name", "label"))
+    own = _without_blank_label(_matched("key", own, ("name", "label")))
     name = names.match("algorithm", _name_of(own), [*names.ALGORITHMS, "default"])
     if name == "default":
         if entry:
             raise ValueError(
                 f"The default algorithm has no settings; leave {next(iter(entry))!r} out."
             )
-        return [(own.get("label", name), None)]
+        return [(str(own.get("label", name)), None)]
     values, swept = {}, set()
     for key, value in entry.items():
         is_one_list = key.casefold() == "crossovers"
@@ -177,7 +181,7 @@ def _algorithms(entry: dict[str, Json]) -> list[tuple[str, Algorithm | None]]:
 def _problems(
     entry: dict[str, Json], top: dict[str, Json], folder: Path, algorithms: int, so_far: int
 ) -> list[tuple[str, Problem, dict[str, Json]]]:
-    entry = _matched("key", entry, (*_PROBLEM, *_MOVES, *_EACH_PROBLEM))
+    entry = _without_blank_label(_matched("key", entry, (*_PROBLEM, *_MOVES, *_EACH_PROBLEM)))
     has_own_goal = "target" in entry or "tolerance" in entry
     inherited = {
         k: v for k, v in top.items() if not (has_own_goal and k in ("target", "tolerance"))

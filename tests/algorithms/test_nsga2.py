@@ -155,3 +155,19 @@ def test_a_target_counts_only_when_feasible_and_nan_constraints_are_violated(qui
     assert search(je.Box(-5, -1), target=99.0).status == je.Status.INFEASIBLE
     with pytest.raises(TypeError, match="booleans"):
         search(je.Box(-5, 5), constraints=lambda x: x >= 1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_infinite_values_give_defined_indicators(sign):
+    def result(*rows):
+        fun, zeros = sign * np.array(rows, float), np.zeros(len(rows))
+        run = dict.fromkeys(("evals", "padding", "status", "run"), np.array(2))
+        more = {"history": None, "algorithm": "", "maximized": sign < 0, "objectives": 3}
+        return je.Result(x=np.arange(len(rows)), fun=fun, violation=zeros, **run, **more)
+
+    corner, bad = sign * np.full(3, 2.0), ([np.nan, 0, 0], [np.inf, -9, -9])
+    assert result([-np.inf, 1, 1], [0, 0, 0], *bad).hypervolume(corner) == np.inf
+    assert result([-np.inf, 2, 1], [0, 0, 0], *bad).hypervolume(corner) == 8
+    assert result([-1e308, -1e308, 0], [0, 0, -1]).hypervolume(corner) == np.inf
+    assert result([-np.inf, 5, 6], *bad).igd_plus([corner]) == 5
+    assert result(*bad).hypervolume(corner) == 0

@@ -97,7 +97,7 @@ def test_keys_can_be_run_args(layout):
     np.testing.assert_allclose(result.x[:, 0], jax.vmap(jax.random.uniform)(keys), atol=0.1)
 
 
-def test_an_objective_is_traced_once_and_operator_settings_are_traced():
+def test_an_objective_is_traced_once_a_call_and_operator_settings_are_traced():
     traces = []
     counted = lambda x: traces.append(x) or sphere(x)  # noqa: E731
     ga = lambda eta: je.GA(crossover=partial(je.ops.sbx, eta=eta))  # noqa: E731
@@ -106,7 +106,7 @@ def test_an_objective_is_traced_once_and_operator_settings_are_traced():
         assert (made := compiles()) > 0
         second = search(counted, BOX, algorithm=ga(30.0))
         assert compiles() == made
-    assert len(traces) == 1
+    assert len(traces) == 2
     assert first.fun != second.fun
 
 

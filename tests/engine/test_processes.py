@@ -16,17 +16,24 @@ def search(runs, key=1, **more):
 GA = je.GA(population=20)
 """
 JOINED = """
-import sys, jax, pytest
+import os, sys, jax, pytest
+from tests.helpers import unoptimised
+(as_in_the_test := unoptimised()).__enter__()
+os.chdir(sys.argv[3])
 address, index = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
 search(7, checkpoint="state").save(f"seven-{index}")
 search(7, checkpoint="state").save(f"again-{index}")
-search(1).save(f"one-{index}")
 with pytest.raises(ValueError, match="same call"):
     search(7, key=index)
 with pytest.raises((ZeroDivisionError, RuntimeError)[1 - index], match="division"):
     fails = je.host(lambda x: 1 / (1 - index))
     je.minimize(fails, je.Box(0, 1), key=0, runs=2, max_evals=20, algorithm=GA)
+if index == 1:
+    open("damaged.1-of-2", "w").write("not a checkpoint")
+with pytest.raises((RuntimeError, ValueError)[index], match="damaged"):
+    search(7, checkpoint="damaged")
+search(1).save(f"one-{index}")
 """
 
 
@@ -39,8 +46,7 @@ def test_two_processes_share_the_runs_and_each_gets_the_whole_result(tmp_path):
         f"import jax; jax.config.update('jax_cpu_collectives_implementation', None){WORK}{JOINED}"
     )
     processes = [
-        subprocess.Popen([sys.executable, "-c", code, address, index], cwd=tmp_path)
-        for index in "01"
+        subprocess.Popen([sys.executable, "-c", code, address, index, tmp_path]) for index in "01"
     ]
     try:
         exec(WORK, alone := {})

@@ -7,7 +7,7 @@ import pytest
 
 from jaxevo.fast import powers
 from jaxevo.fast.indexing import put_rows
-from jaxevo.fast.kernel import sums_by_row
+from jaxevo.fast.kernel_rules import sums_by_row
 from jaxevo.fast.ranking import index_of_max, index_of_min, order, order_in_groups, ranks
 from jaxevo.fast.running import capped_total, rising_total, running
 

@@ -104,3 +104,19 @@ def test_operators_are_differentiable_even_at_equal_parents(name, layout):
     expected = [(program(v + step)[0] - program(v - step)[0]) / 2e-6 for step in 1e-6 * np.eye(9)]
     np.testing.assert_allclose(program(v)[1], expected, atol=1e-6)
     assert np.isfinite(program(np.r_[v[:4], v[:4], value])[1]).all()
+
+
+SLOW_STARTERS = {
+    "warm-up": optax.adam(optax.linear_schedule(0.0, 0.1, 10)),
+    "warm-up from afar": optax.sgd(optax.exponential_decay(1e-30, 1, 10.0, end_value=0.1)),
+    "rprop": optax.rprop(0.1),
+    "MultiSteps": optax.MultiSteps(optax.sgd(0.2), 4),
+    "a key in the state": optax.noisy_sgd(0.1, 1e-8, key=jax.random.key(0, impl="rbg")),
+}
+
+
+@pytest.mark.parametrize("name", SLOW_STARTERS)
+def test_an_optimiser_that_starts_with_no_move_or_holds_a_key_descends(name, layout):
+    descent = ops.GradientSearch(optimizer=SLOW_STARTERS[name], n_it=400)
+    start = np.full(4, 2.0)
+    assert descent.run(0, lambda x: jnp.sum((x - 1) ** 2), start, start, BOX)[1] < 1e-3

@@ -140,3 +140,8 @@ def test_a_host_objective_has_several_objectives_if_it_has_a_reference():
     np.testing.assert_allclose(study.cells[0].scores, 5 / 6, atol=0.04)
     with pytest.raises(ValueError, match=r"for several objectives use je\.NSGA2"):
         run(None, two, runs=2, max_evals=400)
+
+
+def test_a_blank_label_gives_way_to_the_name():
+    cell = run({"": GA}, {" ": SPHERE}).cells[0]
+    assert (cell.algorithm, cell.problem) == ("GA population=20", "sphere-3")

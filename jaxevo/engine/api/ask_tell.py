@@ -1,7 +1,8 @@
 """The search as pure functions, for the user's own `scan`, `vmap` and `shard_map`."""
 
 import dataclasses
-from typing import cast
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo import random
+from jaxevo._core import checks, precision
+from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
 from jaxevo.engine.run import steps, waiting
@@ -20,9 +23,13 @@ from jaxevo.engine.run.values import Values, check_shape, total_violation
 from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
+from jaxevo.fast.cache import bounded_jit
+from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.spaces import Space
 from jaxevo.types import Genomes, Key, PyTree
+
+T = TypeVar("T")
 
 _RUN = cast(Array, np.int32(0))  # whose key is `fold_in(key, 0)`, as in `minimize`
 
@@ -47,6 +54,7 @@ class AskTell:
     (True, 990)
     """
 
+    @own_settings()
     def __init__(
         self,
         algorithm: Algorithm | None,
@@ -71,10 +79,12 @@ class AskTell:
     def _keyed(self, key: Key) -> Task:
         return dataclasses.replace(self._task, key=random.key_words(key))
 
+    @own_settings()
     def first(self, key: Key) -> PyTree:
         """The first population, as points along a leading axis."""
         return _first(self._keyed(key))
 
+    @own_settings()
     def init(
         self, key: Key, x: PyTree, values: ArrayLike, *, constraints: ArrayLike | None = None
     ) -> Waiting:
@@ -89,13 +99,17 @@ class AskTell:
                 f"x holds {len(given)} point(s), but the first population has {size}; "
                 "pass all that first(key) gives."
             )
-        return _init(self._keyed(key), x, given, self._values(size, values, constraints))
+        told = self._values(size, values, constraints)
+        if self._task.space.dtype == np.float32 and not checks.is_traced(values):
+            precision.check_values(np.asarray(values), self._task.sign)
+        return _init(self._keyed(key), x, given, told)
 
     def ask(self, state: Waiting) -> tuple[PyTree, Array, Waiting]:
         """A fixed number of points, a mask of those whose values count, and the state."""
         _record_in(state)
         return state.points, state.mask, state
 
+    @own_settings()
     def tell(
         self, state: Waiting, values: ArrayLike, *, constraints: ArrayLike | None = None
     ) -> Waiting:
@@ -110,10 +124,12 @@ class AskTell:
             raise ValueError("Give constraints both in init and in every tell, or never.")
         return _tell(self._task, state, told)
 
+    @own_settings()
     def done(self, state: Waiting) -> Array:
         """Whether the run has ended; its result's `status` says why."""
         return ~is_running(self._task, _record_in(state, one=False).run)
 
+    @own_settings()
     def result(self, state: Waiting) -> Result:
         """The run so far."""
         return _result(self._task, _record_in(state))
@@ -162,8 +178,20 @@ def _record_in(state: Waiting, *, one: bool = True) -> Record:
     return state.record
 
 
-@on_each_shard
-@jax.jit
+def _compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` in a jit that works under the caller's mesh or `shard_map`."""
+    jitted = on_each_shard(unsplit(bounded_jit(function)))
+
+    def call(*args: PyTree) -> T:
+        if (mesh := mesh_of_data(args)) is None:
+            return jitted(*args)
+        with on_mesh(mesh):
+            return jitted(*whole_on_each_device(args))
+
+    return call
+
+
+@_compiled
 def _first(task: Task) -> PyTree:
     return waiting.for_first(task, steps.first(task, _RUN)).points
 
@@ -180,8 +208,7 @@ def _stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
     return jax.tree.reduce(jnp.logical_and, jax.tree.map(agree, points, x))
 
 
-@on_each_shard
-@jax.jit
+@_compiled
 def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     # Many genomes round to one integer, so the points that `first` gave keep their own.
     drawn, given = steps.first(task, _RUN), task.space.genes.repair(given)
@@ -191,12 +218,11 @@ def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
 
 
-@on_each_shard
-@jax.jit
+@_compiled
 def _tell(task: Task, state: Waiting, values: Values) -> Waiting:
     later = waiting.told(task, _RUN, state, values, masked_too=True)
     # The last ask of a run that has ended is not made again, or its points could move.
     return choose(is_running(task, _record_in(state).run), later, state)
 
 
-_result = on_each_shard(jax.jit(steps.result))
+_result = _compiled(steps.result)

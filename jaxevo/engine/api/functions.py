@@ -4,6 +4,7 @@ import jax
 
 from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
+from jaxevo.engine.drivers.entry import entry_point
 from jaxevo.engine.drivers.solve import footprint, solve_watched
 from jaxevo.engine.drivers.traced import solve_traced
 from jaxevo.engine.gradients import implicit
@@ -12,11 +13,13 @@ from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.fast.meshes import on_mesh
 from jaxevo.fast.programs import under_a_transformation
 from jaxevo.spaces import Space
 from jaxevo.types import Args, Key, Objective, PyTree
 
 
+@entry_point
 def minimize(
     fun: Objective,
     space: Space,
@@ -37,7 +40,7 @@ def minimize(
     """Search `space` for the least value of `fun`, in one or many independent runs.
 
     Args:
-        fun: `fun(x, *args, *run_args)`, one point in and one number out. JAX traces it once;
+        fun: `fun(x, *args, *run_args)`, one point in and one number out. Each call traces it;
             wrap other code in `host`.
         space: Where to search, such as a `Box`.
         key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
@@ -76,6 +79,7 @@ def minimize(
     return _for_the_caller(request, _solved(request, progress, checkpoint))
 
 
+@entry_point
 def maximize(
     fun: Objective,
     space: Space,
@@ -116,6 +120,7 @@ def maximize(
     return _for_the_caller(request, _solved(request, progress, checkpoint))
 
 
+@entry_point
 def argmin(
     fun: Objective,
     space: Space,
@@ -160,11 +165,13 @@ def argmin(
         maximize=False,
     )
     request = Request.of(
-        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args, derivatives=2
     )
     implicit.refuse_unsuited_algorithm(request.task)
     found = _solved(request, progress, checkpoint, as_a_constant=True)
-    return _for_the_caller(request, implicit.differentiable(request.task, found, request.run_args))
+    with on_mesh(request.mesh):
+        task, run_args = request.replicated()
+        return _for_the_caller(request, implicit.differentiable(task, found, run_args))
 
 
 def _solved(
@@ -172,7 +179,7 @@ def _solved(
 ) -> Result:
     progress = checks.flag("progress", progress)
     memory.require(*footprint(request))
-    if not under_a_transformation():
+    if not under_a_transformation() and (request.mesh is None or checkpoint is not None):
         return solve_watched(request, progress=progress, checkpoint=checkpoint)
     if checkpoint is not None:
         raise TypeError(

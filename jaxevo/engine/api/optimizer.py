@@ -9,13 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxevo._core import checks
+from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers.stepper import Stepper
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.data import MAX_RUNS
 from jaxevo.engine.plan.fingerprint import fingerprint_of
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
-from jaxevo.engine.run.host import as_numbers, as_values
+from jaxevo.engine.run.host_values import read_values
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import Checkpoint
@@ -34,6 +35,10 @@ def _refuse_transformation() -> None:
             "Optimizer keeps its state in Python, so it cannot run under jit, vmap, scan or grad; "
             "use je.AskTell, which is the same search as pure functions."
         )
+
+
+def _length(given: PyTree) -> int | str:
+    return len(given) if isinstance(given, list | tuple) or np.ndim(given) else "no"
 
 
 class _Saved:
@@ -82,6 +87,7 @@ class Optimizer:
     (990, True)
     """
 
+    @own_settings()
     def __init__(
         self,
         algorithm: Algorithm | None,
@@ -138,6 +144,7 @@ class Optimizer:
         self._asked = True
         return self._stepper.ask()
 
+    @own_settings()
     def tell(self, values: ArrayLike, *, constraints: ArrayLike | None = None) -> None:
         """Give the objective's value, and any constraints' values, for each point asked.
 
@@ -149,17 +156,18 @@ class Optimizer:
         count = self._stepper.mask.sum()
         for name, given in {"values": values, "constraints": constraints}.items():
             optional = name == "constraints" and given is None
-            if not optional and (shape := as_numbers(name, given).shape)[:1] != (count,):
+            if not optional and (rows := _length(given)) != count:
                 raise ValueError(
-                    f"{name} has shape {shape}; give one row for each of the {count} points asked."
+                    f"{name} has {rows} row(s); give one row for each of the {count} points asked."
                 )
         later = copy.copy(self._stepper)
-        later.tell(as_values("values", values, constraints, self._dtype))
+        later.tell(read_values("values", values, constraints, later.ask(), self._dtype))
         if self._saved is not None:
             self._saved.offer(later)
         self._stepper, self._asked = later, False
 
     @property
+    @own_settings()
     def result(self) -> Result:
         """The run so far. Its history holds only the points that have been reached."""
         if self._ended is None and not self._stepper.started:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxevo._core.futures import results_of
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.plan.request import Request
@@ -44,7 +45,7 @@ def compiled(*programs: jax.stages.Traced) -> list[jax.stages.Compiled]:
     """All at the same time."""
     lowered = [program.lower() for program in programs]
     with ThreadPoolExecutor(len(lowered)) as pool:
-        return list(pool.map(lambda program: program.compile(), lowered))
+        return results_of([pool.submit(program.compile) for program in lowered])
 
 
 def _to_host(leaf: AnyArray) -> AnyArray:

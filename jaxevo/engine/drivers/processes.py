@@ -4,8 +4,10 @@ Results travel through the coordinator's key-value store. A collective would tim
 waits for a slower process, and could not carry word of a failure.
 """
 
+import contextlib
 import io
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jaxevo.types import Json
 _CHUNK = 2**21  # bytes in one message
 _PATIENCE = 30 * 24 * 3600 * 1000  # milliseconds; JAX itself ends the job if a process dies
 _rounds = itertools.count()
+_failed_rounds: list[int] = []
 
 
 def place() -> tuple[int, int]:
@@ -32,7 +35,7 @@ def _store() -> Any:
     return global_state.client
 
 
-def publish(message: dict[str, Json]) -> int:
+def _publish(message: dict[str, Json]) -> int:
     """Offer `message` as this process's part of the next round, whose number is returned."""
     number, buffer = next(_rounds), io.BytesIO()
     archive.pack(buffer, message)
@@ -52,10 +55,27 @@ def _receive(number: int, sender: int) -> dict[str, Json]:
 
 def exchange(message: dict[str, Json]) -> list[dict[str, Json]]:
     """Every process's message. One that holds a `failure` becomes an error."""
-    number, (index, count) = publish(message), place()
+    number, (index, count) = _publish(message), place()
     messages = [_receive(number, sender) for sender in range(count)]
     _store().key_value_delete(f"jaxevo/{number - 1}/{index}/")  # all have moved on from it
     for sender, each in enumerate(messages):
         if "failure" in each:
+            _failed_rounds.append(number)
             raise RuntimeError(f"The search failed in process {sender}: {each['failure']}")
     return messages
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """A block that ends well in every process, or raises in every one."""
+    if place()[1] == 1:
+        yield
+        return
+    _failed_rounds.clear()
+    try:
+        yield
+    except BaseException as error:
+        if not _failed_rounds:  # or else all have heard, and none is listening
+            _publish({"failure": repr(error)})
+        raise
+    exchange({})

@@ -5,14 +5,15 @@ import contextlib
 import numpy as np
 
 from jaxevo.engine.drivers import processes
-from jaxevo.engine.drivers.in_turn.tiles import solve_in_turn, workers
+from jaxevo.engine.drivers.in_turn.tiles import solve_in_turn
 from jaxevo.engine.drivers.job import Job
 from jaxevo.engine.drivers.on_host import solve_on_host
 from jaxevo.engine.drivers.progress import progress_bar
 from jaxevo.engine.drivers.side_by_side.tiles import solve_side_by_side
-from jaxevo.engine.plan import memory
+from jaxevo.engine.plan import machine, memory
 from jaxevo.engine.plan.fingerprint import fingerprint, full_fingerprint
 from jaxevo.engine.plan.request import Request
+from jaxevo.engine.plan.samples import check_resolution
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import Checkpoint, first_difference
 from jaxevo.engine.storage.result import Result
@@ -23,7 +24,7 @@ from jaxevo.fast.layouts import IN_TURN, settled_as, settled_layout
 def footprint(request: Request) -> tuple[int, int]:
     """The bytes for the runs in hand and for the results."""
     working, kept = memory.footprint(request.task)
-    in_hand = min(request.size, workers()) if settled_layout() == IN_TURN else 1
+    in_hand = min(request.size, machine.cores()) if settled_layout() == IN_TURN else 1
     return working * in_hand, kept * request.size
 
 
@@ -53,6 +54,17 @@ def solve_watched(request: Request, *, progress: bool, checkpoint: PathLike | No
 
 def solve(request: Request, table: RunTable) -> Result:
     """Finish what `table` holds, with any other processes. The result is on the host."""
+    if request.mesh is not None:
+        raise TypeError(
+            "fun spreads its own work over devices, so its search is one program that cannot pause "
+            "for a checkpoint or a study; pass je.host(jax.jit(fun)), or keep fun to one device."
+        )
+    result = _solved_by_all(request, table)
+    check_resolution(request, result)
+    return result
+
+
+def _solved_by_all(request: Request, table: RunTable) -> Result:
     index, count = processes.place()
     if count == 1:
         _solve_rows(request, table, np.arange(request.size))
@@ -64,11 +76,7 @@ def solve(request: Request, table: RunTable) -> Result:
                 f"Process {sender} searches with {difference}. Make the same call in every "
                 "process, or search alone under jax.default_device(jax.local_devices()[0])."
             )
-    try:
-        _solve_rows(request, table, np.arange(index, request.size, count))
-    except BaseException as error:
-        processes.publish({"failure": repr(error)})
-        raise
+    _solve_rows(request, table, np.arange(index, request.size, count))
     whole = empty_table(request)
     for message in processes.exchange(table.dump()):
         whole.restore(message, request.task.point)

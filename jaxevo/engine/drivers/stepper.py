@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients, spread_out
+from jaxevo.engine.run.host_values import narrowed
 from jaxevo.engine.run.shapes import stacked_shapes
 from jaxevo.engine.run.state import Record, is_running
 from jaxevo.engine.run.task import Task
@@ -18,6 +19,7 @@ from jaxevo.engine.run.values import Values, check_shape
 from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result, rows_of
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
+from jaxevo.fast.cache import bounded_jit
 from jaxevo.fast.kernel import kernel
 from jaxevo.fast.layouts import by_layout, settled_as, settled_layout
 from jaxevo.types import PyTree
@@ -32,28 +34,28 @@ def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
     )
 
 
-@jax.jit
+@bounded_jit
 def _first(task: Task, numbers: Array) -> Waiting:
     return _for_each_run(lambda number: waiting.for_first(task, steps.first(task, number)), numbers)
 
 
-@jax.jit
+@bounded_jit
 def _next(task: Task, numbers: Array, runs: Waiting, values: Values) -> Waiting:
     told = functools.partial(waiting.told, task, masked_too=False)
     return _for_each_run(told, numbers, runs, values)
 
 
-@jax.jit
-def _ask_again(task: Task, records: Record) -> Waiting:
-    return _for_each_run(functools.partial(waiting.for_next, task), records)
+@bounded_jit
+def _ask_again(task: Task, runs: Waiting) -> Waiting:
+    return _for_each_run(functools.partial(waiting.for_next, task), runs.record)
 
 
-@jax.jit
+@bounded_jit
 def _results(task: Task, records: Record) -> Result:
     return _for_each_run(functools.partial(steps.result, task), records)
 
 
-@jax.jit
+@bounded_jit
 def _any_running(task: Task, records: Record) -> Array:
     return jnp.any(is_running(task, records.run))
 
@@ -84,7 +86,7 @@ def _restored(task: Task, state: ByPath) -> Waiting:
 def in_this_layout(task: Task, state: ByPath) -> ByPath:
     """A saved `state`. If its working memory was the other layout's, the runs ask again."""
     here = fitted(state, lambda: _waiting_shapes(task, state))
-    return state if here is state else by_path(_ask_again(task, _restored(task, here).record))
+    return state if here is state else by_path(_ask_again(task, _restored(task, here)))
 
 
 class Stepper:
@@ -116,7 +118,9 @@ class Stepper:
 
     def tell(self, values: Values) -> None:
         """Take the values of `ask`'s points, and go on to the next step that wants any."""
-        values = values._replace(fun=check_shape(self._task.algorithm, values.fun))
+        task, first = self._task, 0 if self.started else len(self.mask)
+        values = values._replace(fun=check_shape(task.algorithm, values.fun))
+        values = narrowed(values, task.space.dtype, task.sign, first)
         like = rows_of(values, slice(0))
         if self._like and jax.tree.map(np.shape, self._like) != jax.tree.map(np.shape, like):
             raise ValueError("Give as many objectives as before, and constraints always or never.")

@@ -57,10 +57,42 @@ def rows_for(run_args: Args, runs: range) -> Args:
             return leaf[runs.start : runs.stop : runs.step]
         raise ValueError(
             f"run_args holds an array of shape {leaf.shape} for {len(runs)} run(s); give it one "
-            "row per run and set runs to match. Data that all runs share goes in args."
+            "row per run and set runs to match. Join a list of rows with np.stack. Data that all "
+            "runs share goes in args."
         )
 
-    def is_rows(node: object) -> bool:
-        return type(node) is list and all(np.isscalar(item) for item in node)
+    run_args = as_tuple("run_args", run_args)
+    for each in run_args:
+        _check_for_listed_rows(each, runs)
+    return jax.tree.map(rows, run_args, is_leaf=_is_rows)
 
-    return jax.tree.map(rows, as_tuple("run_args", run_args), is_leaf=is_rows)
+
+def _is_rows(node: object) -> bool:
+    return type(node) is list and all(np.isscalar(item) for item in node)
+
+
+def _check_for_listed_rows(tree: PyTree, runs: range) -> None:
+    """A list of like items, one for each run, is a pytree to JAX and may be rows to the user."""
+
+    def could_be_rows(node: PyTree) -> bool:
+        if type(node) not in (list, tuple) or _is_rows(node) or len(node) < 2:
+            return False
+        forms = [jax.tree.map(np.shape, item, is_leaf=_is_rows) for item in node]
+        enough = len(node) == len(runs) or (len(node) > runs[-1] and runs != range(len(runs)))
+        return enough and all(form == forms[0] for form in forms)
+
+    nodes = jax.tree.leaves(tree, lambda node: _is_rows(node) or could_be_rows(node))
+    for node in filter(could_be_rows, nodes):
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(node, _is_rows)}
+        if lengths == {(len(node),)}:
+            checks.warn(
+                f"run_args holds a {type(node).__name__} of {len(node)} items, each with "
+                f"{len(node)} rows. It is read as a pytree of columns: run i gets row i of every "
+                "item. If the items are the runs' rows, so that run i should get item i, stack "
+                "them with np.stack. To keep this reading without a warning, pass a dict."
+            )
+
+
+def one_row(run_args: Args) -> Args:
+    """The shapes of one run's part of `run_args`."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), run_args)

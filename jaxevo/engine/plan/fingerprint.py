@@ -4,17 +4,13 @@ import hashlib
 import numbers
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxevo._core.settings import changed_settings
 from jaxevo.engine.plan.request import Request
+from jaxevo.engine.plan.samples import sample_values
 from jaxevo.engine.plan.setup import Setup
-from jaxevo.engine.run.evaluation import values_of
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Values
-from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.trees import as_numpy
 from jaxevo.random import key_number
 from jaxevo.types import Args, Json, Objective, PyTree
@@ -80,17 +76,9 @@ def fingerprint(request: Request) -> dict[str, str]:
 
 def full_fingerprint(request: Request) -> dict[str, Json]:
     """What a checkpoint must have been made with: the settings, and a JAX objective's values."""
-    return fingerprint(request) | (
-        {} if request.host else _sample_values(request.task, request.run_args)
-    )
-
-
-@jax.jit
-def _sample(task: Task, run_args: Args) -> Values:
-    return values_of(task, run_args, task.space.genes.sample(0, 8), jnp.ones(8, bool))
-
-
-def _sample_values(task: Task, run_args: Args) -> dict[str, np.ndarray]:
-    """The first run's values at eight fixed points. They outlast renaming, but not a change."""
-    fun, violation = jax.device_get(_sample(task, rows_of(run_args, 0)))
-    return {"objective": fun} | ({} if violation is None else {"set of constraints": violation})
+    if request.host:
+        return fingerprint(request)
+    # They outlast renaming the function, but not a change to it.
+    fun, violation = sample_values(request)
+    values = {"objective": fun} | ({} if violation is None else {"set of constraints": violation})
+    return fingerprint(request) | values

@@ -5,15 +5,19 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.sharding import AbstractMesh
 
+from jaxevo._core import precision
 from jaxevo._core.function import Function
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.plan.data import as_tuple, check_traceable, rows_for, run_numbers
+from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
 from jaxevo.engine.plan.setup import Setup
-from jaxevo.engine.run.evaluation import count_objectives
+from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, HostObjective, refuse_gradients
 from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.engine.run.values import check_shape
+from jaxevo.fast.meshes import mesh_of_data, whole_on_each_device
 from jaxevo.fast.programs import under_a_transformation
 from jaxevo.types import Args, Objective
 
@@ -46,7 +50,9 @@ class Request:
         runs: int | range | None,
         args: Args = (),
         run_args: Args = (),
+        derivatives: int = 0,
     ) -> "Request":
+        """`derivatives` is the order to which the caller will differentiate `fun`."""
         if not callable(fun):
             raise TypeError(f"fun={fun!r} must be a function of one point.")
         if not (constraints is None or callable(constraints)):
@@ -55,14 +61,22 @@ class Request:
             )
         numbers, args = run_numbers(runs), as_tuple("args", args)
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
-        if any(isinstance(f, Host) for f in (fun, constraints)) and not under_a_transformation():
+        on_host = any(isinstance(f, Host) for f in (fun, constraints))
+        if on_host and not under_a_transformation():
             host = HostObjective(fun, constraints, args, jax.device_get(run_args))
         else:
-            check_traceable("args", args)
-            check_traceable("run_args", run_args)
-            limits = None if constraints is None else Function.of(constraints)
+            for name, data in {"args": args, "run_args": run_args}.items():
+                check_traceable(name, data)
+                precision.check_data(name, data)
+            shapes = task.point, args + one_row(run_args)
+            order = max(derivatives, task.algorithm.uses_gradient)
+
+            def prepared(name: str, function: Objective) -> TracedFunction | Function:
+                return Function.of(function) if on_host else traced(name, function, *shapes, order)
+
+            limits = None if constraints is None else prepared("constraints", constraints)
             task = dataclasses.replace(
-                task, objective=Function.of(fun), constraints=limits, args=args
+                task, objective=prepared("fun", fun), constraints=limits, args=args
             )
         request = cls(
             setup=setup,
@@ -102,7 +116,26 @@ class Request:
     @property
     def objectives(self) -> int | None:
         """How many values the objective returns, if that can be known without calling it."""
-        return None if self.host else count_objectives(self.task, self.run_args)
+        if isinstance(self.task.objective, TracedFunction):
+            return self.task.objective.size
+        return None if self.host else 1
+
+    @property
+    def mesh(self) -> AbstractMesh | None:
+        """The devices that the search has to share with its objective, or with traced data."""
+        for each in self.task.objective, self.task.constraints:
+            if isinstance(each, TracedFunction) and each.code.mesh is not None:
+                return each.code.mesh
+        return mesh_of_data((self.task, self.run_args)) if under_a_transformation() else None
+
+    def replicated(self) -> tuple[Task, Args]:
+        """The task and `run_args`, with the arguments whole on each device of `mesh`."""
+        if self.mesh is None:
+            return self.task, self.run_args
+        task = self.task.without_objective()
+        task, args, run_args = whole_on_each_device((task, self.args, self.run_args))
+        functions = {"objective": self.task.objective, "constraints": self.task.constraints}
+        return dataclasses.replace(task, args=args, **functions), run_args
 
     def check_objectives(self) -> None:
         """Raise now what tracing the algorithm with the objective would raise later."""

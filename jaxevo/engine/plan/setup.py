@@ -13,6 +13,7 @@ from jaxevo import random
 from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
 from jaxevo.algorithms.default import default_algorithm
+from jaxevo.engine.plan.tracing import with_current_algorithm
 from jaxevo.engine.run.task import Task
 from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Key, PyTree, Scalar
@@ -84,7 +85,7 @@ class Setup:
             maximize=self.maximize,
         )
         _check_first_population(task)
-        return task
+        return with_current_algorithm(task)
 
 
 def _check_algorithm(algorithm: object) -> None:

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,80 +11,29 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 from jaxevo._core.function import Function
-from jaxevo.engine.run.host import Host, traced_values
-from jaxevo.engine.run.shapes import shapes_of
+from jaxevo.engine.run.host import traced_values
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values, check_shape, total_violation
 from jaxevo.fast import branch, compute_once, take
 from jaxevo.fast.indexing import compact
-from jaxevo.fast.layouts import SIDE_BY_SIDE, as_asked, by_layout, settled_layout
+from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, settled_layout
 from jaxevo.fast.programs import largest_array, operation_count
-from jaxevo.spaces import Space
 from jaxevo.types import Args, PyTree
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 _COSTLY = 2**17  # operations in one evaluation
-_USE_HOST = "If it is ordinary Python or NumPy code, pass je.host({name}) instead."
 
 
-class _Objective(NamedTuple):
-    """The parts of a task that decide a point's values, and so key their trace."""
-
-    space: Space
-    fun: Function
-    constraints: Function | None
-    args: Args
-
-
-def _call(name: str, function: Function, x: PyTree, args: Args) -> Array:
-    try:
-        value = function(x, *args)
-    except Exception as error:
-        advice = _USE_HOST.format(name=name)
-        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
-            raise TypeError(
-                f"JAX cannot trace {name}={function!r}: it needs concrete values. {advice}"
-            ) from error
-        error.add_note(f"Raised while JAX traced {name}={function!r}. {advice}")
-        raise
-    try:
-        value = jnp.asarray(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} returned {value!r}; it must return numbers.") from None
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"{name} returned {value.dtype} values; it must return real numbers.")
-    return value
-
-
-def _point_values(objective: _Objective, genome: Array) -> Values:
-    x = objective.space.decode(genome)
-    with as_asked():
-        return _values_at(objective, x)
-
-
-@jax.jit  # so that the user's code is traced once, however many programs hold it
-def _values_at(objective: _Objective, x: PyTree) -> Values:
-    dtype = objective.space.dtype
-    fun = _call("fun", objective.fun, x, objective.args).astype(dtype)
-    if objective.constraints is None:
-        return Values(fun, None)
-    excess = _call("constraints", objective.constraints, x, objective.args)
-    return Values(fun, total_violation(excess, dtype))
-
-
-def _objective(task: Task, run_args: Args) -> _Objective:
+def _point_values(task: Task, run_args: Args, genome: Array) -> Values:
     assert task.objective is not None
-    return _Objective(task.space, task.objective, task.constraints, task.args + run_args)
+    x, args, dtype = task.space.decode(genome), task.args + run_args, task.space.dtype
+    fun = task.objective(x, *args).astype(dtype)
+    if task.constraints is None:
+        return Values(fun, None)
+    return Values(fun, total_violation(task.constraints(x, *args), dtype))
 
 
 def _is_host(task: Task) -> bool:
-    functions = task.objective, task.constraints
-    return any(f is not None and isinstance(f.unwrap(), Host) for f in functions)
+    return isinstance(task.objective, Function)
 
 
 def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
@@ -103,27 +51,21 @@ def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
     return by_layout(in_turn=in_turn, side_by_side=lambda: function(genomes))
 
 
-def values_of(task: Task, run_args: Args, genomes: Array, mask: Array) -> Values:
-    """The values of all rows. Only a host objective leaves out the masked ones."""
-    objective = _objective(task, run_args)
+def values_of(task: Task, run_args: Args, genomes: Array, mask: Array | None = None) -> Values:
+    """The values of all rows, which without a `mask` are a first population.
+
+    Only a host objective leaves out the masked ones.
+    """
     if _is_host(task):
-        return traced_values(task.algorithm, *objective, genomes, mask)
-    values = _in_blocks(functools.partial(jax.vmap(_point_values, (None, 0)), objective), genomes)
+        return traced_values(task, run_args, genomes, mask)
+    values = _in_blocks(jax.vmap(functools.partial(_point_values, task, run_args)), genomes)
     return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
-
-
-def count_objectives(task: Task, run_args: Args) -> int:
-    """How many values the objective returns, found by tracing it for the first run."""
-    if _is_host(task):
-        return 1
-    return shapes_of(_first_values, _objective(task, ()), run_args).size
 
 
 def _traced_point(task: Task, run_args: Args) -> Jaxpr:
     """One evaluation, with the point as the last input."""
-    objective = _objective(task, run_args)
     genome = jax.eval_shape(lambda space: space.genes.sample(0, 1)[0], task.space)
-    return jax.make_jaxpr(_point_values)(objective, genome).jaxpr
+    return jax.make_jaxpr(_point_values)(task, run_args, genome).jaxpr
 
 
 def operations(task: Task, run_args: Args) -> int:
@@ -141,11 +83,6 @@ def is_costly(task: Task, run_args: Args) -> bool:
     return operations(task, run_args) >= _COSTLY
 
 
-def _first_values(objective: _Objective, run_args: Args) -> Array:
-    objective = objective._replace(args=objective.args + take(run_args, 0))
-    return _point_values(objective, objective.space.genes.sample(0, 1)[0]).fun
-
-
 def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyTree) -> Answer:
     """The answer to a proposal, which left the algorithm in `state`."""
     if not task.algorithm.uses_gradient:
@@ -153,7 +90,7 @@ def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyT
 
     def first_cost(genome: Array) -> tuple[Array, Values]:
         values = values_of(task, run_args, genome[None], mask[:1])
-        return (-1 if task.maximize else 1) * values.fun[0], values
+        return task.sign * values.fun[0], values
 
     def with_gradient() -> Answer:
         gradient, first = jax.grad(first_cost, has_aux=True)(genomes[0])

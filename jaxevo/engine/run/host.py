@@ -6,14 +6,16 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo._core.function import Function
+from jaxevo._core.futures import results_of
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.run.values import Values, check_shape, total_violation
+from jaxevo.engine.run.host_values import narrowed, read_values
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Values, check_shape
 from jaxevo.engine.storage.result import rows_of
-from jaxevo.spaces import Space
 from jaxevo.types import Args, Objective, PyTree
 
 
@@ -58,27 +60,6 @@ def refuse_gradients(algorithm: Algorithm) -> None:
         )
 
 
-def as_numbers(name: str, values: PyTree) -> np.ndarray:
-    """What `name` gave for several points, as an array of real numbers."""
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(f"{name} gave values of differing shapes; give one shape.") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} gave {array.flat[0]!r} among its values; give real numbers.")
-    return array
-
-
-def as_values(name: str, fun: PyTree, excess: PyTree, dtype: np.dtype) -> Values:
-    """The objective's and the constraints' answers for several points, in `dtype`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        fun = as_numbers(name, fun).astype(dtype)
-        if excess is not None:
-            rows = as_numbers("constraints", excess)
-            excess = np.array([total_violation(row, dtype, np) for row in rows])
-    return Values(fun, excess)
-
-
 def _call_both(fun: Objective, constraints: Objective | None, x: PyTree, args: Args) -> Args:
     """At module level so that a process pool can pickle it. Each gets a point of its own."""
     excess = None if constraints is None else constraints(jax.tree.map(np.copy, x), *args)
@@ -114,12 +95,12 @@ class HostObjective(NamedTuple):
         else:
             futures = [executor.submit(_call_both, *call) for call in calls]
             try:
-                answers = [future.result() for future in futures]
+                answers = results_of(futures)
             finally:
                 for future in futures:
                     future.cancel()
         values, excess = zip(*answers, strict=True)
-        return as_values("fun", values, None if constraints is None else excess, dtype)
+        return read_values("fun", values, None if constraints is None else excess, points, dtype)
 
 
 def spread_out(values: Values, mask: np.ndarray) -> Values:
@@ -133,26 +114,19 @@ def spread_out(values: Values, mask: np.ndarray) -> Values:
     return jax.tree.map(fill, values)
 
 
-def traced_values(
-    algorithm: Algorithm,
-    space: Space,
-    fun: Function,
-    constraints: Function | None,
-    args: Args,
-    genomes: Array,
-    mask: Array,
-) -> Values:
+def traced_values(task: Task, run_args: Args, genomes: Array, mask: Array | None) -> Values:
     """Call back to the host from a search that is itself under `jit` or `vmap`."""
-    refuse_gradients(algorithm)
-    if algorithm.several_objectives:
+    refuse_gradients(task.algorithm)
+    if task.algorithm.several_objectives:
         raise TypeError(
             "Under jit or vmap, the number of a host function's objectives cannot be known; "
             "call minimize outside them, with runs= for many runs."
         )
-    algorithm = jax.tree.map(lambda _: 0, algorithm)  # the callback must hold no tracer
-    dtype = space.dtype
+    is_first, mask = mask is None, jnp.ones(len(genomes), bool) if mask is None else mask
+    algorithm = jax.tree.map(lambda _: 0, task.algorithm)  # the callback must hold no tracer
+    dtype, sign = task.space.dtype, task.sign
     slots: PyTree = jax.ShapeDtypeStruct(mask.shape, dtype)
-    shapes = Values(slots, None if constraints is None else slots)
+    shapes = Values(slots, None if task.constraints is None else slots)
 
     def callback(*operands: PyTree) -> Values:
         fun, constraints, points, args, mask = jax.tree.map(np.asarray, operands)
@@ -161,8 +135,9 @@ def traced_values(
         wanted = rows_of(points, mask)
         problem = HostObjective(fun.unwrap(), constraints and constraints.unwrap(), args)
         values = problem.values(wanted, [0] * mask.sum(), dtype)
-        return spread_out(values._replace(fun=check_shape(algorithm, values.fun)), mask)
+        values = values._replace(fun=check_shape(algorithm, values.fun))
+        return spread_out(narrowed(values, dtype, sign, first=int(is_first)), mask)
 
-    points = jax.vmap(space.decode)(genomes)
-    operands = fun, constraints, points, args, mask
+    points = jax.vmap(task.space.decode)(genomes)
+    operands = task.objective, task.constraints, points, task.args + run_args, mask
     return jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")

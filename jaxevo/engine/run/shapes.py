@@ -1,12 +1,12 @@
 """Shapes without values, remembered: working them out takes longer than a short search."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
+from jaxevo.fast.cache import remembered
 from jaxevo.fast.layouts import settled_as, settled_layout
 from jaxevo.types import Args, PyTree
 
@@ -35,7 +35,7 @@ def stand_in(signature: Signature) -> PyTree:
     )
 
 
-@functools.lru_cache(maxsize=256)
+@remembered(256)
 def _shapes_for(function: Callable[..., PyTree], signature: Signature) -> PyTree:
     with settled_as(settled_layout()):
         return jax.eval_shape(function, *stand_in(signature))

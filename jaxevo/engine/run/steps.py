@@ -80,6 +80,18 @@ def init(task: Task, number: Array, genomes: Genomes, values: Values) -> Record:
     return Record(number, run, history.empty(task, run), zero)
 
 
+def blank_values(task: Task, genomes: Genomes) -> Values:
+    shape = len(genomes), *(2,) * task.algorithm.several_objectives
+    return Values(jnp.zeros(shape, task.space.dtype), None)
+
+
+def with_blank_values(task: Task) -> Record:
+    """A run as `init` leaves it, for those who need its form and have no objective."""
+    number = jnp.int32(0)
+    genomes = first(task, number)
+    return init(task, number, genomes, blank_values(task, genomes))
+
+
 @jax.jit
 def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
     """The next genomes, all inside the space, with as many wanted as the run can afford."""

@@ -8,6 +8,7 @@ from jax import Array
 from jaxevo._core.function import Function
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.run.shapes import shapes_of
+from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Args, Genes, PyTree
 
@@ -33,13 +34,21 @@ class Task:
     marks: Array  # the evaluation counts at which the history is written
     x0: AnyArray | None  # genomes
     maximize: bool = dataclasses.field(metadata={"static": True})
-    objective: Function | None = None  # None when values come from outside
-    constraints: Function | None = None
+    #: A `Function` is called on the host. With None, values come from outside.
+    objective: TracedFunction | Function | None = None
+    constraints: TracedFunction | Function | None = None
     args: Args = ()
+    #: Differs whenever an algorithm or operator of the user's own has come to compute otherwise.
+    version: object = dataclasses.field(default=None, metadata={"static": True})
 
     def without_objective(self) -> "Task":
         """What the algorithm's side needs, so that its traces serve every objective."""
         return dataclasses.replace(self, objective=None, constraints=None, args=())
+
+    @property
+    def sign(self) -> int:
+        """What a value is multiplied by, so that lower is better."""
+        return -1 if self.maximize else 1
 
     @property
     def point(self) -> PyTree:

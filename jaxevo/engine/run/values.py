@@ -32,13 +32,17 @@ class Answer(NamedTuple):
     gradient: Array | None = None  # of the first slot's cost
 
 
-def total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType = jnp) -> Array:
-    """The sum of the constraints' positive parts. NaN is the worst violation."""
+def refuse_booleans(excess: AnyArray) -> None:
     if excess.dtype == bool:
         raise TypeError(
             "constraints returned booleans; return numbers that are <= 0 where a point is "
             "feasible, such as 1 - x for x >= 1."
         )
+
+
+def total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType = jnp) -> Array:
+    """The sum of the constraints' positive parts. NaN is the worst violation."""
+    refuse_booleans(excess)
     total = xp.sum(xp.maximum(excess, 0))
     # A violation too small for `dtype` is still one.
     kept = xp.where(total > 0, xp.maximum(total.astype(dtype), np.finfo(dtype).tiny), 0)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 from typing import TypeVar
 
 import jax
@@ -12,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo._core import checks
-from jaxevo.engine.storage import archive, trees
+from jaxevo._core.context import own_settings
+from jaxevo.engine.storage import archive, indicators, trees
 from jaxevo.types import Json, PyTree
 
 T = TypeVar("T")
@@ -99,10 +99,9 @@ class Result:
         one = jax.tree.map(lambda leaf: np.asarray(leaf)[i], self) if self.status.ndim else self
         return one._fronts("front")[0]
 
-    def _score(self, name: str, reference: ArrayLike, rank: int, empty: float) -> np.ndarray:
-        import moocore
-
+    def _score(self, name: str, reference: ArrayLike, rank: int) -> np.ndarray:
         fronts, reference = self._fronts(name), np.asarray(reference, float)
+        measure = getattr(indicators, name)
         shaped = reference.ndim == rank and reference.shape[-1] == self.objectives
         if not (shaped and reference.size and np.isfinite(reference).all()):
             what = "one point" if rank == 1 else "rows"
@@ -110,18 +109,19 @@ class Result:
                 f"{name} got a reference of shape {reference.shape}; "
                 f"give {what} of {self.objectives} finite numbers."
             )
-        measure = functools.partial(getattr(moocore, name), ref=reference, maximise=self.maximized)
-        scores = [measure(fun.astype(float)) if len(fun) else empty for _, fun in fronts]
+        sign = -1.0 if self.maximized else 1.0
+        scores = [measure(sign * fun.astype(float), sign * reference) for _, fun in fronts]
         return np.reshape(scores, self.status.shape)
 
     def hypervolume(self, reference: ArrayLike) -> np.ndarray:
         """For each run, the volume between its front and the `reference` point."""
-        return self._score("hypervolume", reference, 1, 0.0)
+        return self._score("hypervolume", reference, 1)
 
     def igd_plus(self, reference: ArrayLike) -> np.ndarray:
         """For each run, the IGD+ distance of its front from the `reference` front."""
-        return self._score("igd_plus", reference, 2, np.inf)
+        return self._score("igd_plus", reference, 2)
 
+    @own_settings()
     def best(self) -> "Result":
         """The best run alone, without a run axis."""
         if self.objectives > 1:
@@ -192,12 +192,10 @@ def rows_of(tree: T, rows: ArrayLike | slice) -> T:
 def _front(
     x: PyTree, fun: np.ndarray, violation: np.ndarray, maximized: bool
 ) -> tuple[PyTree, np.ndarray]:
-    import moocore
-
     cost = np.asarray(-fun if maximized else fun, float)
     rows = np.flatnonzero((violation == 0) & np.all(cost < np.inf, axis=1))
     if len(rows):
-        rows = rows[moocore.is_nondominated(np.nan_to_num(cost[rows]), keep_weakly=True)]
+        rows = rows[indicators.is_nondominated(cost[rows])]
         points = [leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(x)]
         rows = rows[np.unique(np.hstack([fun[rows], *points]), axis=0, return_index=True)[1]]
     return jax.tree.map(lambda leaf: leaf[rows], x), fun[rows]

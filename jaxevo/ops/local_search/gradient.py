@@ -1,6 +1,5 @@
 """Local search along the gradient, with any optax optimiser."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +25,30 @@ def _optimizer(name: str, value: Any) -> Any:
     return value
 
 
-@functools.cache
 def _prepared(optimizer: Any) -> Any:
     import optax
 
     return optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
+
+
+def _is_key(leaf: ArrayLike) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+
+def _without_keys(state: PyTree) -> PyTree:
+    """Plain arrays, which can be selected, packed and saved whatever the keys' generator."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else jnp.asarray(a), state)
+
+
+def _as_optax_has_it(memory: PyTree, like: PyTree) -> PyTree:
+    """With the keys and the dtypes of `like`, which its branches may rely on."""
+
+    def leaf(data: Array, own: Array) -> Array:
+        if _is_key(own):
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(own))
+        return data.astype(jnp.result_type(own))
+
+    return jax.tree.map(leaf, memory, like)
 
 
 class _Descent(NamedTuple):
@@ -69,11 +87,10 @@ class GradientSearch(LocalSearch[_Descent]):
     uses_gradient = True
 
     def _blank(self, x: Array) -> PyTree:
-        def in_dtype(leaf: ArrayLike) -> Array:
-            leaf = jnp.asarray(leaf)
+        def in_dtype(leaf: Array) -> Array:
             return leaf.astype(x.dtype if leaf.dtype.kind == "f" else leaf.dtype)
 
-        return jax.tree.map(in_dtype, _prepared(self.optimizer).init(x))
+        return jax.tree.map(in_dtype, _without_keys(_prepared(self.optimizer).init(x)))
 
     def start(self, genes: Reals, point: Population, best: Population) -> _Descent:
         # The first move is none: it asks for the gradient where the search begins.
@@ -89,9 +106,22 @@ class GradientSearch(LocalSearch[_Descent]):
             return lax.stop_gradient(point.cost + jnp.sum(gradient * (x - point.x)) / 2)
 
         extra = {"value": point.cost, "grad": gradient, "value_fn": content}
-        move, later = _prepared(self.optimizer).update(gradient, memory, point.x, **extra)
-        later = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), later, memory)
+        optimizer = _prepared(self.optimizer)
+        state = _as_optax_has_it(memory, optimizer.init(point.x))
+        move, later = optimizer.update(gradient, state, point.x, **extra)
+        later = jax.tree.map(lambda new, old: new.astype(old.dtype), _without_keys(later), memory)
         return move.astype(point.x.dtype), later
+
+    def _warming_up(self, state: _Descent, cost: Array) -> tuple[Array, Array, PyTree]:
+        """Whether a move too small to be felt is followed by none or a longer one; and that one.
+
+        Warm-up schedules, `rprop` and `MultiSteps` begin so, and must not be taken for converged.
+        """
+        move, memory = self._proposal(state.point, state.gradient, state.memory)
+        noise = 4 * np.finfo(cost.dtype).eps * jnp.abs(cost)
+        unfelt = (abs(cost - state.point.cost) <= noise) & (state.retreats == 0)
+        length, before = jnp.sum(jnp.abs(move)), jnp.sum(jnp.abs(state.move))
+        return unfelt & jnp.isfinite(length) & ((length == 0) | (length > before)), move, memory
 
     def tell(
         self, genes: Reals, state: _Descent, tried: Population, gradient: Array | None
@@ -103,6 +133,8 @@ class GradientSearch(LocalSearch[_Descent]):
         gradient = jnp.where(jnp.isfinite(gradient) & ~pressing, gradient, 0)
         point, gradient = choose(taken, (tried, gradient), (state.point, state.gradient))
         stuck = ~taken & (state.retreats >= _MOST_RETREATS)
+        # The default takes a full step at once.
+        patient = self.optimizer is not None and jnp.any(gradient != 0)
 
         def propose(
             carry: tuple[Array, Array, PyTree, Array],
@@ -113,14 +145,19 @@ class GradientSearch(LocalSearch[_Descent]):
             )
             slope = jnp.sum(move * gradient)
             downhill = jnp.isfinite(slope) & (slope < 0)
-            again = ~downhill & ~fresh
-            memory = choose(downhill, memory, self._blank(point.x))
+            usable = downhill | (patient & jnp.all(move == 0))
+            again = ~usable & ~fresh
+            memory = choose(usable, memory, self._blank(point.x))
             return again, jnp.where(downhill, move, 0), memory, fresh | again
 
         wanted = taken | stuck
         start = wanted, state.move / 4, state.memory, jnp.where(wanted, first | stuck, state.fresh)
         _, move, memory, fresh = repeat_while(lambda carry: carry[0], propose, start, most=2)
-        still = jnp.all(genes.clip(point.x + move) == point.x)
+        if self.optimizer is not None:
+            warming, *longer = self._warming_up(state, tried.cost)
+            move, memory = choose(warming & patient & ~wanted, longer, [move, memory])
+            wanted |= warming & patient
+        still = jnp.all(genes.clip(point.x + move) == point.x) & ~(patient & wanted)
         retreats = jnp.where(still, _MOST_RETREATS, jnp.where(wanted, 0, state.retreats + 1))
         over = (stuck & state.fresh) | (still & fresh) | (state.tried + 1 >= self.n_it)
         retreats = retreats.astype(np.int32)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxevo import random
 from jaxevo._core.settings import keywords, positive_whole
 from jaxevo.fast import compute_once, index_of_max, take
-from jaxevo.fast.kernel import sums_by_row
+from jaxevo.fast.kernel_rules import sums_by_row
 from jaxevo.ops._common import floats
 from jaxevo.types import Key
 

@@ -33,7 +33,7 @@ def start(wrap: Wrap, task: Task, number: Array, run_args: Args) -> Record:
     """Run `number` after its first population."""
     search = task.without_objective()
     genomes = wrap(steps.first)(search, number)
-    values = values_of(task, run_args, genomes, jnp.ones(len(genomes), bool))
+    values = values_of(task, run_args, genomes)
     return wrap(steps.init)(search, number, genomes, values)
 
 

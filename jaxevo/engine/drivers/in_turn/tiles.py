@@ -7,21 +7,22 @@ and is the same machine code whatever the number of runs.
 import dataclasses
 import functools
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core.context import own_settings
+from jaxevo._core.futures import results_of
 from jaxevo.engine.drivers import job as jobs
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.job import Job, PerRun
-from jaxevo.engine.plan import memory
+from jaxevo.engine.plan import machine, memory
 from jaxevo.engine.run import shapes
 from jaxevo.engine.run.state import Record
 from jaxevo.engine.run.task import Task
@@ -29,15 +30,9 @@ from jaxevo.engine.storage.result import Result, Status, rows_of
 from jaxevo.engine.storage.run_table import Tile
 from jaxevo.engine.storage.trees import from_paths
 from jaxevo.fast import put_row, take
+from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
 from jaxevo.types import PyTree
-
-
-def workers() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _one_after_another(
@@ -60,7 +55,6 @@ def _one_after_another(
     return loop.in_kernels(program)(shared, tile, count)
 
 
-@jax.jit
 def _start(task: Task, tile: PerRun, count: Array) -> Record:
     def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Record:
         return loop.start(wrap, own.task(task), own.number, own.run_args)
@@ -68,7 +62,6 @@ def _start(task: Task, tile: PerRun, count: Array) -> Record:
     return _one_after_another(one, task, tile, count)
 
 
-@jax.jit
 def _advance(
     task: Task, tile: PerRun, count: Array, records: Record, pause: Array
 ) -> tuple[Record, Result]:
@@ -90,14 +83,14 @@ class _Programs:
     pace: float = 0.0  # evaluations a second in the last slice
 
 
-@functools.lru_cache(maxsize=64)
+@remembered(PROGRAMS)
 def _programs(device: jax.Device, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
     slots = max(1, min(16, 2**22 // shapes.size_in_bytes((jobs.record_shapes(task, one), one))))
     tile, count = shapes.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
-    traced = _start.trace(task, tile, count)
+    traced = own_jit(_start).trace(task, tile, count)
     start, advance = jobs.compiled(
-        traced, _advance.trace(task, tile, count, traced.out_info, count)
+        traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count)
     )
     # Only now is it known what the objective itself needs.
     return _Programs(start, advance, slots, max(map(memory.scratch_of, (start, advance))))
@@ -119,13 +112,13 @@ class _Tiles:
         # JAX's 64-bit switch may be set for the calling thread alone.
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self.programs = _programs(device, shapes.signature((self.task, job.first)))
-        memory.require(self.programs.scratch * min(len(job.rows), workers()))
+        memory.require(self.programs.scratch * min(len(job.rows), machine.cores()))
 
     def solve(self, tile: Tile) -> None:
         """One tile to its end, unless the call is stopped."""
         used, programs, job = len(tile.rows), self.programs, self.job
         padded = np.minimum(np.arange(programs.slots), used - 1)
-        with jax.enable_x64(self.x64):
+        with jax.enable_x64(self.x64), own_settings():
             inputs = self.task, job.per_run(tile.rows[padded]), np.int32(used)
             if tile.state is None:
                 records = programs.start(*inputs)
@@ -146,7 +139,7 @@ class _Tiles:
 
 def solve_in_turn(job: Job) -> None:
     """Finish `job`. Memory holds the tiles in hand and the results, nothing more."""
-    work, threads = _Tiles(job), workers()
+    work, threads = _Tiles(job), machine.cores()
     # Small jobs get smaller tiles, so that every worker has several to take.
     shares = 1 if threads == 1 else 4 * threads
     size = min(work.programs.slots, math.ceil(job.table.unfinished(job.rows) / shares))
@@ -162,9 +155,7 @@ def solve_in_turn(job: Job) -> None:
 
     pool = ThreadPoolExecutor(threads, "jaxevo")
     try:
-        futures = [pool.submit(take_tiles) for _ in range(min(threads, len(job.rows)))]
-        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-            future.result()
+        results_of([pool.submit(take_tiles) for _ in range(min(threads, len(job.rows)))])
     finally:
         work.stopped.set()
         pool.shutdown(cancel_futures=True)

@@ -6,7 +6,6 @@ this depends on the clock, so the same call always puts a run in the same places
 """
 
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -29,6 +28,7 @@ from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Status, rows_of
 from jaxevo.engine.storage.run_table import Tile
 from jaxevo.engine.storage.trees import by_path, from_paths
+from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
 from jaxevo.types import PyTree
 
@@ -52,7 +52,6 @@ def _for_each_run(
     )(shared, tile)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _start(mesh: Mesh, task: Task, tile: PerRun) -> Record:
     def one(task: Task, own: PerRun) -> Record:
         return loop.start(own.task(task), own.number, own.run_args)
@@ -60,7 +59,6 @@ def _start(mesh: Mesh, task: Task, tile: PerRun) -> Record:
     return _for_each_run(mesh, one, task, tile)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _advance(
     mesh: Mesh, task: Task, tile: PerRun, used: Array, records: Record, blocks: Array, enough: Array
 ) -> PyTree:
@@ -85,17 +83,17 @@ class _Programs:
     pace: float = 0.0  # blocks a second in the last slice
 
 
-@functools.lru_cache(maxsize=64)
+@remembered(PROGRAMS)
 def _programs(mesh: Mesh, width: int, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
     tile, used = shapes.stacked_shapes((one, np.bool_(True)), width * mesh.size)
-    count, traced = np.int32(0), _start.trace(mesh, task, tile)
-    later = _advance.trace(mesh, task, tile, used, traced.out_info, count, count)
+    count, traced = np.int32(0), own_jit(_start, mesh).trace(task, tile)
+    later = own_jit(_advance, mesh).trace(task, tile, used, traced.out_info, count, count)
     start, advance = jobs.compiled(traced, later)
     return _Programs(start, advance, width, max(map(memory.whole_need_of, (start, advance))))
 
 
-@functools.lru_cache(maxsize=64)
+@remembered(PROGRAMS)
 def _estimates(form: shapes.Signature) -> tuple[int, int]:
     """For one run, before compiling: its bytes, and the operations of one evaluation."""
     task, one = shapes.stand_in(form)

@@ -1,0 +1,223 @@
+"""Tracing the user's code at every call, so that a program is known by what it computes."""
+
+import dataclasses
+import types
+from collections.abc import Callable, Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxevo._core import checks, precision
+from jaxevo._core.function import Function, Static
+from jaxevo._core.reach import reachable
+from jaxevo.engine.run import history, steps
+from jaxevo.engine.run.shapes import Signature, signature, stand_in
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.traced_function import Code, TracedFunction
+from jaxevo.engine.run.values import Answer, refuse_booleans
+from jaxevo.engine.storage.trees import is_key
+from jaxevo.fast.cache import PROGRAMS, remembered
+from jaxevo.fast.forms import by_value, form_of, has_custom_derivative
+from jaxevo.fast.layouts import as_asked, settled_as, settled_layout
+from jaxevo.fast.meshes import left_mesh, mesh_of_data, mesh_of_program
+from jaxevo.fast.programs import equations
+from jaxevo.fast.shards import without_shard_types
+from jaxevo.types import Args, Objective, PyTree
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_LARGEST_CONSTANT = 2**12  # bytes; XLA can fold a small one, and a large one goes in as data
+
+
+def traced(name: str, function: Objective, x: PyTree, args: Args, order: int) -> TracedFunction:
+    """`function(x, *args)` for arguments of those shapes, and its derivatives up to `order`."""
+    whole = Function.of(function)
+    precision.check_data(f"the data of {name}", whole)
+    held, rest = jax.tree.flatten(whole)
+
+    def call(held: list[Array], x: PyTree, args: Args) -> Array:
+        """JAX would keep the function itself for good, if it were among the arguments."""
+        return _call(name, jax.tree.unflatten(rest, held), x, args)
+
+    with as_asked(), without_shard_types():
+        trace = _trace(call, stand_in(signature((held, x, args))))
+        _check_constants(name, function, trace.consts)
+        fixed = [_copy(each) if _is_fixed(each) else None for each in trace.consts]
+        data = [each for each in trace.consts if not _is_fixed(each)] + held
+        rules = _custom_derivatives(trace, order)
+        constants = tuple(None if each is None else by_value(each) for each in fixed)
+        shared = _slot((form_of(trace.jaxpr), constants, rules))
+        shared[:] = shared or [_code(trace, fixed, name)]
+    return TracedFunction(data, shared[0])
+
+
+@remembered(4 * PROGRAMS)
+def _slot(form: Hashable) -> list[PyTree]:
+    """Room for the one object that stands for `form`, and is far quicker to compare."""
+    return []
+
+
+def _trace(function: Callable[..., Array], shapes: Args) -> ClosedJaxpr:
+    """Without the caller's mesh, unless the function cannot do without it."""
+    try:
+        return jax.make_jaxpr(function)(*shapes)
+    except Exception:
+        if (mesh := left_mesh()) is None:
+            raise
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.make_jaxpr(function)(*shapes)
+
+
+def _call(name: str, function: Function, x: PyTree, args: Args) -> Array:
+    try:
+        value = function(x, *args)
+    except Exception as error:
+        advice = f"If it is ordinary Python or NumPy code, pass je.host({name}) instead."
+        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+            raise TypeError(
+                f"JAX cannot trace {name}={function!r}: it needs concrete values. {advice}"
+            ) from error
+        error.add_note(f"Raised while JAX traced {name}={function!r}. {advice}")
+        raise
+    return _as_one_array(name, value)
+
+
+def _as_one_array(name: str, value: PyTree) -> Array:
+    """Several values may come in a list, or constraints in any pytree, whatever their shapes."""
+
+    def is_part(node: object) -> bool:
+        return node is None or (name == "fun" and not isinstance(node, list | tuple))
+
+    leaves = jax.tree.leaves(value, is_part)
+    try:
+        parts = [jnp.asarray(float(leaf) if type(leaf) is int else leaf) for leaf in leaves]
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{name} returned {value!r}; it must return numbers.") from None
+    for part in parts:
+        if jnp.iscomplexobj(part) or is_key(part):
+            raise TypeError(f"{name} returned {part.dtype} values; it must return real numbers.")
+        if name == "constraints":
+            refuse_booleans(part)
+    if jax.tree_util.all_leaves([value]):
+        return parts[0]
+    return jnp.concatenate([part.ravel() for part in parts] or [jnp.zeros(0)])
+
+
+def _is_fixed(constant: PyTree) -> bool:
+    if checks.is_traced(constant) or is_key(constant) or mesh_of_data(constant):
+        return False
+    return np.size(constant) * constant.dtype.itemsize <= _LARGEST_CONSTANT
+
+
+def _copy(constant: PyTree) -> np.ndarray:
+    return np.array(np.asarray(constant))
+
+
+def _check_constants(name: str, function: Objective, constants: list[PyTree]) -> None:
+    """JAX has narrowed them already, so look for the arrays that they came from."""
+    narrowed = [each for each in constants if not (checks.is_traced(each) or is_key(each))]
+    for each in reachable(function) if narrowed else ():
+        if isinstance(each, np.ndarray) and each.dtype.itemsize == 8 and each.dtype.kind in "fi":
+            alike = [np.ravel(own) for own in narrowed if own.size == each.size]
+            with np.errstate(over="ignore", invalid="ignore"):
+                used = any(
+                    np.array_equal(own, each.ravel().astype(own.dtype), True) for own in alike
+                )
+            if used:
+                precision.check_data(f"an array that {name} reads", each)
+
+
+def _shape_of(kind: PyTree) -> jax.ShapeDtypeStruct:
+    split = kind.sharding if kind.sharding.mesh.explicit_axes else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=split)
+
+
+def _opened(trace: ClosedJaxpr) -> tuple[Callable[..., Array], list[jax.ShapeDtypeStruct]]:
+    """`trace` as a function of its constants and then its inputs; and the shapes of those."""
+    held, kinds = len(trace.consts), [*map(jax.typeof, trace.consts), *trace.in_avals]
+    shapes = [_shape_of(kind) for kind in kinds]
+    return lambda *flat: jax.core.eval_jaxpr(trace.jaxpr, flat[:held], *flat[held:])[0], shapes
+
+
+def _code(trace: ClosedJaxpr, fixed: list[np.ndarray | None], name: str) -> Code:
+    """`fixed` has each constant's value, or None for one that comes first among the arguments."""
+    # Traced again, or on JAX 0.12 it would keep this call's arrays and tracers alive.
+    function, shapes = _opened(trace)
+    jaxpr = jax.make_jaxpr(function)(*shapes)
+
+    def call(*flat: Array) -> Array:
+        given = iter(flat)
+        constants = [next(given) if each is None else each for each in fixed]
+        return jaxpr_as_fun(jaxpr)(*constants, *given)[0]
+
+    call.__name__ = name
+    return Code(jaxpr.jaxpr, jax.jit(call), mesh_of_program(trace.jaxpr))
+
+
+def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
+    """The form of the derivatives, where two functions with equal values could differ in them."""
+    if order == 0 or not any(map(has_custom_derivative, equations(trace.jaxpr))):
+        return None
+
+    def derivative(function: Callable[..., Array]) -> Callable[..., Array]:
+        def total(*flat: Array) -> Array:
+            slopes = jax.grad(lambda flat: jnp.sum(function(*flat)), allow_int=True)(flat)
+            return jnp.asarray(sum(jnp.sum(s) for s in slopes if s.dtype != jax.dtypes.float0))
+
+        return total
+
+    forms, (function, shapes) = list[Hashable](), _opened(trace)
+    for _ in range(order):
+        function = derivative(function)
+        try:
+            trace = jax.make_jaxpr(function)(*shapes)
+        except Exception:  # if the search needs this derivative, it will raise there
+            return object()
+        forms.append(form_of(trace.jaxpr, trace.consts))
+    return tuple(forms)
+
+
+def with_current_algorithm(task: Task) -> Task:
+    """`task`, marked with what the user's own algorithm or operators now compute.
+
+    Tracing those takes far longer than a short search, so it is done only when some data that
+    they can reach has changed.
+    """
+    form = signature(task)
+    found = reachable(stand_in(form).algorithm)
+    if not any(isinstance(each, types.FunctionType) for each in found):
+        return task
+    data = tuple(by_value(e) if _is_numbers(e) else Static(e) for e in found)
+    with without_shard_types():
+        return dataclasses.replace(task, version=_version(form, data))
+
+
+def _is_numbers(thing: object) -> bool:
+    return isinstance(thing, np.ndarray) and thing.dtype != object
+
+
+@remembered(4 * PROGRAMS)
+def _version(task: Signature, data: Hashable) -> object:
+    """An object that is the same for as long as the algorithm's trace is."""
+    version = object()
+    with settled_as(settled_layout()):
+        trace = jax.make_jaxpr(_one_step)(dataclasses.replace(stand_in(task), version=version))
+    shared = _slot((task, form_of(trace.jaxpr, trace.consts)))
+    shared[:] = shared or [version]
+    return shared[0]
+
+
+def _one_step(task: Task) -> PyTree:
+    record, genes = steps.with_blank_values(task), task.space.genes
+    proposal, run = steps.ask(task, genes, record.run)
+    gradient = proposal.genomes[0] if task.algorithm.uses_gradient else None
+    answer = Answer(steps.blank_values(task, proposal.genomes), proposal.wanted, gradient)
+    run = steps.tell(task, genes, run, proposal, answer)
+    return steps.result(task, record._replace(run=run)), history.snapshot(task, run)

@@ -1,0 +1,37 @@
+"""The user's JAX function as it was when the call was made."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jax.extend.core import Jaxpr
+from jax.sharding import AbstractMesh
+
+from jaxevo.types import PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    """A trace. Functions that compute the same share one, and with it their compiled programs."""
+
+    jaxpr: Jaxpr
+    call: Callable[..., Array]  # of the data, the point's leaves and the arguments' leaves
+    mesh: AbstractMesh | None  # if it spreads its own work over devices
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedFunction:
+    """Takes the arguments that it was traced for, and gives one array."""
+
+    data: list[Array]  # large arrays and tracers that the function held
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: PyTree, *args: PyTree) -> Array:
+        return self.code.call(*self.data, *jax.tree.leaves((x, args)))
+
+    @property
+    def size(self) -> int:
+        """How many values it returns."""
+        return self.code.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]

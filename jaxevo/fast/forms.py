@@ -1,0 +1,92 @@
+"""What a traced program computes, as a value that is equal for equal programs."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+import weakref
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxevo._core import checks
+from jaxevo._core.function import Static
+from jaxevo.types import PyTree
+
+# These hold a custom derivative, as Python code that has not been traced yet.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_DEEPEST = 8  # of functions that close over functions, or over themselves
+
+_inner_forms: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
+
+
+def form_of(jaxpr: Jaxpr, consts: Sequence[PyTree] = ()) -> Hashable:
+    """Every operation, type and constant, but no name, line number or custom derivative."""
+    numbers = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(atom: Var | Literal) -> Hashable:
+        return (atom.aval, by_value(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    def step(equation: JaxprEqn) -> Hashable:
+        operands = tuple(map(operand, equation.invars))
+        for var in equation.outvars:
+            numbers[var] = len(numbers)
+        settings = tuple(
+            (name, _setting(value)) for name, value in equation.params.items() if name not in _RULES
+        )
+        return equation.primitive, operands, settings, repr(equation.ctx)
+
+    inputs, steps = tuple(var.aval for var in numbers), tuple(map(step, jaxpr.eqns))
+    return inputs, tuple(map(by_value, consts)), steps, tuple(map(operand, jaxpr.outvars))
+
+
+def has_custom_derivative(equation: JaxprEqn) -> bool:
+    return not _RULES.isdisjoint(equation.params)
+
+
+def by_value(array: PyTree) -> Hashable:
+    """A number or an array. A large one of JAX's cannot change, so it need not be read."""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array.dtype, by_value(jax.random.key_data(array))
+    if isinstance(array, jax.Array) and (array.size > 2**16 or checks.is_traced(array)):
+        return Static(array)
+    array = np.asarray(array)
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return array.dtype, array.shape, hashlib.sha256(data.data).digest()
+
+
+def _setting(value: PyTree, depth: int = 0) -> object:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if value not in _inner_forms:  # most are `jax.numpy`'s, and turn up again and again
+            inner = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+            _inner_forms[value] = form_of(inner, getattr(value, "consts", ()))
+        return _inner_forms[value]
+    if isinstance(value, float | complex | np.generic):
+        return type(value), repr(value)  # NaN equals itself here, and -0.0 is not 0.0
+    parts = _parts(value) if depth < _DEEPEST else None
+    if parts is None:
+        return Static(value)
+    return type(value), tuple(_setting(part, depth + 1) for part in parts)
+
+
+def _parts(value: PyTree) -> Sequence[PyTree] | None:
+    """What decides how `value` behaves, for the kinds that each trace makes anew.
+
+    A callback reads what it closes over when it runs, so there it is the object that counts.
+    """
+    if isinstance(value, tuple):
+        return value
+    if isinstance(value, functools.partial):
+        return value.func, value.args, tuple(value.keywords.items())
+    if isinstance(value, types.FunctionType):
+        try:
+            cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
+        except ValueError:  # a variable that is not yet set
+            return None
+        defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
+        return value.__code__, value.__globals__, cells, defaults
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return None

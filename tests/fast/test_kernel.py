@@ -1,0 +1,60 @@
+"""The kernel is on where it should be, and never decides whether a program works."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxevo as je
+from jaxevo.engine.drivers.in_turn import tiles
+from jaxevo.fast import kernel_rules
+from tests.helpers import python, sphere
+
+CALL = {
+    "space": je.Box(-5, 5, shape=3),
+    "key": 0,
+    "max_evals": 99,
+    "algorithm": je.GA(population=9),
+}
+TABLE = np.linspace(0, 1, 9000, dtype=np.float32)
+
+
+def test_random_objectives_work_and_agree_on_both_routes():
+    """In a process of its own, with two devices, since the fault would be an abort."""
+    code = "from tests.fast.random_objectives import *; print(*map(compare_routes, range(8)))"
+    took_the_kernel = python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").split()
+    assert 2 <= took_the_kernel.count("True") < 8
+
+
+def kernels(program):
+    """The engine's own. XLA also makes some of its small loops into kernels."""
+    lines = program.as_text().split("\nENTRY ")[1].splitlines()
+    calls = [line for line in lines if " call(" in line and 'xla_cpu_small_call="true"' in line]
+    return sum("jit(call)" in line for line in calls)
+
+
+def test_the_compiled_search_is_one_kernel_eagerly_and_under_jit(monkeypatch, quick_compile):
+    def fun(x):
+        return sphere(x) + jnp.asarray(TABLE)[(100 * abs(x[0])).astype(int)]
+
+    def spy(work, tile):
+        programs.append(work.programs)
+        solve(work, tile)
+
+    programs, solve = [], tiles._Tiles.solve
+    monkeypatch.setattr(tiles._Tiles, "solve", spy)
+    je.minimize(fun, **CALL)
+    assert kernels(programs[0].advance) == 1
+    assert kernels(jax.jit(lambda: je.minimize(fun, **CALL).x).lower().compile()) == 1
+
+
+def test_a_narrow_dtype_is_named():
+    fun = lambda x: jnp.max(x.astype(jnp.bfloat16))  # noqa: E731
+    assert "in bfloat16" in je.fast.why_not_one_kernel(lambda: je.minimize(fun, **CALL))[0]
+
+
+def test_a_newer_jax_is_not_slow_in_silence(monkeypatch, quick_compile):
+    monkeypatch.setattr(kernel_rules, "JAX_IS_TESTED", False)
+    with pytest.warns(UserWarning, match="newer than those .* slower"):
+        result = je.minimize(lambda x: sphere(x) + 0.123, **CALL)
+    assert result.fun == pytest.approx(sphere(result.x) + 0.123)
