@@ -151,6 +151,14 @@ def test_a_valley_gives_the_shortest_move_whatever_its_direction_or_bend():
     np.testing.assert_allclose(found, normal / np.sum(normal**2, axis=1)[:, None], atol=1e-4)
 
 
+def test_a_nan_reaches_data_that_the_slope_does_not_depend_on():
+    def first(a):
+        call = {"key": 0, "algorithm": je.GA(population=20), "max_evals": 200}
+        return je.argmin(lambda x: abs(x - a), je.Box(-3.0, 3.0), **call).x
+
+    assert np.isnan(jax.grad(first)(0.7))
+
+
 def best_rate(decayed, end):
     call = {"key": 0, "algorithm": je.GA(population=20), "max_evals": 200}
     return je.argmin(lambda rate: (decayed(rate) - end) ** 2, je.Box(0.1, 3.0), **call).x

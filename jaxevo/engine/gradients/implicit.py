@@ -135,7 +135,10 @@ def _optimum(task: Task, found: Result, run_args: Args) -> Result:
         dx = _response(held, data, moved, reverse_only)
         change = _response(value_and_slope, [*data, x], [*moved, dx], reverse_only)
         dx -= _solved_near(model, objective(data).expansion(x)[2], change[:-1])
-        return (x, value), (dx * trust, change[-1] * trust)
+        # At a kink the slope may not depend on the data at all, and reverse mode would lose a NaN.
+        doubt = (trust - 1) * sum(jnp.sum(m) for m in moved if not isinstance(m, SymbolicZero))
+        doubt = doubt.astype(x.dtype)
+        return (x, value), (dx * trust + doubt, change[-1] * trust + doubt)
 
     solution.defjvp(rule, symbolic_zeros=True)
     solution_in_its_rule.defjvp(rule, symbolic_zeros=True)
