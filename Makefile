@@ -12,7 +12,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(TESTS)
 
 bench: $(VENV)/.installed-bench $(if $(ACCELERATOR),$(VENV)/.installed-$(ACCELERATOR))
 	$(BIN)/python -m benchmarks.speed $(CASES)

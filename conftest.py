@@ -19,9 +19,34 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep t
 QUICK = {"engine", "ops", "studies", "test_box", "test_cli", "test_problems", "test_random"}
 
 
+# `Relay` holds the first two, and the others are settings of `FamilyCompetition`'s code.
+WITHIN_OTHERS = {"Portfolio", "SQP", "G3", "MGG"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every case in both layouts")
+
+
+def is_left_out(item, cases):
+    """Without `--thorough`, an `alternating` test takes its cases in one layout and the other by
+    turns. Tests that give the mark the same name agree on the layout, and so share programs."""
+    if not (mark := item.get_closest_marker("alternating")):
+        return item.get_closest_marker("thorough") is not None
+    name, params = mark.args[0] if mark.args else item.originalname, item.callspec.params
+    case = params.get("kind") or item.callspec.id.replace(params["layout"], "")
+    number = cases.setdefault(name, {}).setdefault(case, len(cases[name]))
+    is_spare = item.path.stem == "test_promises" and case in WITHIN_OTHERS
+    return is_spare or params["layout"] != LAYOUTS[(number + len(name)) % 2]
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests that share programs go to one worker: those of a file, or of an algorithm."""
+    if not config.getoption("--thorough"):
+        cases = {}
+        left_out = {item for item in items if is_left_out(item, cases)}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             group = item.path.parent.name

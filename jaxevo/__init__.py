@@ -14,9 +14,11 @@ from jaxevo.algorithms import (
     NSGA2,
     RCMA,
     SHADE,
+    SQP,
     FamilyCompetition,
     Polished,
     Portfolio,
+    Relay,
     SelfAdaptiveSBX,
 )
 from jaxevo.engine import (
@@ -29,6 +31,7 @@ from jaxevo.engine import (
     host,
     maximize,
     minimize,
+    per_run,
 )
 from jaxevo.fast.layouts import layout
 from jaxevo.spaces import BitCoded, Bits, Box
@@ -46,6 +49,7 @@ __all__ = [
     "NSGA2",
     "RCMA",
     "SHADE",
+    "SQP",
     "AskTell",
     "BitCoded",
     "Bits",
@@ -55,6 +59,7 @@ __all__ = [
     "Optimizer",
     "Polished",
     "Portfolio",
+    "Relay",
     "Result",
     "SelfAdaptiveSBX",
     "Status",
@@ -68,6 +73,7 @@ __all__ = [
     "maximize",
     "minimize",
     "ops",
+    "per_run",
     "problems",
     "random",
     "studies",

@@ -109,6 +109,7 @@ def run(
         runs=runs,
         target=target,
         constraints=chosen.constraints,
+        equalities=chosen.equalities,
         progress=_shown(progress),
         checkpoint=checkpoint,
     )

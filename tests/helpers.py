@@ -56,12 +56,13 @@ def _older_code_generator():
 @contextlib.contextmanager
 def unoptimised():
     """Compiles sooner. Not for long searches, nor where rounding is the subject."""
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
     try:
         with _older_code_generator():
             yield
     finally:
-        jax.config.update("jax_disable_most_optimizations", False)
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 def python(code, **environment):
@@ -137,3 +138,8 @@ def by_scan(search, fun, key, steps):
 
     x = search.first(key)
     return jax.lax.scan(step, search.init(key, x, jax.vmap(fun)(x)), length=steps)[0]
+
+
+def thorough(*values):
+    """Parameters that only `--thorough` runs."""
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]

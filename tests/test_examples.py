@@ -85,6 +85,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, request):
         jax.config.update("jax_enable_x64", False)
 
 
+@pytest.mark.thorough
 def test_the_readmes_example_side_by_side():
     found = {}
     with je.layout("side_by_side"):

@@ -1,6 +1,7 @@
 """The promises in docs/promises.md, for every exported algorithm.
 
 Most tests share one objective, whose landscape is data, so that they share a compiled program.
+Those that need one of their own are `alternating`; see conftest.py.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.run.state import Start
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import by_path
 from jaxevo.studies.names import ALGORITHMS
@@ -39,6 +41,7 @@ BOWL, ALL_NAN, HALF_INF, CONSTANT, SLOPE, HALF_NAN, ALL_INF, PIT = range(8)
 LOWER, UPPER = np.float32([-2, -2, 1, -2]), np.float32([3, 3, 1, 3])  # one variable is fixed
 BUDGET = 1503
 WITHOUT_GRADIENTS = {je.Polished: {"local_search": je.ops.SolisWets()}}
+WITHOUT_GRADIENTS |= {kind: {"gradient": "differences"} for kind in (je.Relay, je.SQP)}
 PINNED = {
     layout: json.loads((Path(__file__).parent / name).read_text())
     for layout, name in zip(
@@ -115,6 +118,7 @@ def test_it_improves_on_its_first_population(kind, layout):
     assert np.all(np.diff(history.fun, axis=1) <= 0)
 
 
+@pytest.mark.alternating
 def test_1_minimize_under_jit_scan_and_vmap_is_a_plain_call(kind, layout):
     algorithms = [small(kind), with_rates(small(kind), nudged)]
     stacked = jax.tree.map(lambda *leaves: jnp.array(leaves), *algorithms)
@@ -152,13 +156,15 @@ def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(
         (),
     )
     with jax.numpy_rank_promotion("raise"):
-        record = jax.eval_shape(functools.partial(loop.start, loop.as_is), task, np.int32(0), data)
+        record = jax.eval_shape(
+            functools.partial(loop.start, loop.as_is), task, Start(np.int32(0)), data
+        )
         if layout == "in_turn":
             advance = functools.partial(loop.advance, loop.as_is)
             later, result = jax.eval_shape(advance, task, record, data, np.int32(99))
         else:
             later = jax.eval_shape(side_by_side._block, task, record, data)
-            result = jax.eval_shape(side_by_side._solve_one, task, np.int32(0), data)
+            result = jax.eval_shape(side_by_side._solve_one, task, Start(np.int32(0)), data)
     chex.assert_trees_all_equal_shapes_and_dtypes(record, later)
     floats = {leaf.dtype for leaf in jax.tree.leaves((later, result)) if leaf.dtype.kind == "f"}
     assert floats == {np.dtype(dtype)}
@@ -216,6 +222,7 @@ def test_the_whole_search_is_one_kernel_on_cpu(kind):
     assert je.fast.why_not_one_kernel(lambda: search(kind)) == []
 
 
+@pytest.mark.alternating
 def test_3_and_4_every_computed_point_is_counted_and_inside(kind, layout, quick_compile):
     """With three individuals and one variable, the smallest search."""
     seen = []
@@ -244,6 +251,7 @@ def without_gradients(kind):
     return small(kind, **WITHOUT_GRADIENTS.get(kind, {}))
 
 
+@pytest.mark.alternating("host")
 def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind, layout):
     seen, objective = [], jax.jit(objective_for(kind))
 
@@ -262,6 +270,7 @@ def test_3_a_host_objective_sees_only_counted_points_and_finds_the_same(kind, la
     np.testing.assert_allclose(result.fun, compiled.fun, atol=1e-4)
 
 
+@pytest.mark.alternating("host")
 def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
     kind, layout, tmp_path, quick_compile
 ):
@@ -282,6 +291,7 @@ def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
     assert_same_bits(optimizer.result, row(expected, 0))
 
 
+@pytest.mark.alternating
 def test_ask_tell_in_a_scan_is_the_same_search(kind, layout):
     objective = functools.partial(objective_for(kind), shift=np.float32(0.75), which=HALF_NAN)
     own = je.AskTell(without_gradients(kind), je.Box(LOWER, UPPER), max_evals=103)
@@ -360,6 +370,7 @@ def test_8_every_setting_refuses_nonsense_by_name(kind):
     assert compiles() == 0
 
 
+@pytest.mark.alternating
 def test_constraints_integers_pytrees_x0_and_maximising_work_together(kind, layout, quick_compile):
     """Feasible comes first, then the least violation. Runs need x[0] >= 2, 1 or, in vain, 9."""
 

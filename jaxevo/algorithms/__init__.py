@@ -13,7 +13,9 @@ from jaxevo.algorithms.papers.rcma import RCMA
 from jaxevo.algorithms.papers.self_adaptive_sbx import SelfAdaptiveSBX
 from jaxevo.algorithms.polished import Polished
 from jaxevo.algorithms.portfolio import Portfolio
+from jaxevo.algorithms.relay import Relay
 from jaxevo.algorithms.shade import SHADE
+from jaxevo.algorithms.sqp import SQP
 
 __all__ = [
     "CCO",
@@ -27,11 +29,13 @@ __all__ = [
     "NSGA2",
     "RCMA",
     "SHADE",
+    "SQP",
     "Algorithm",
     "Batch",
     "FamilyCompetition",
     "Polished",
     "Portfolio",
+    "Relay",
     "SelfAdaptiveSBX",
     "choice",
     "count",

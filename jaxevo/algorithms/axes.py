@@ -40,11 +40,12 @@ class Sweep(NamedTuple):
         on_axis = lax.iota(np.int32, genes.size) == self.axis
         return jnp.where(on_axis[None], compute_once(low + share * (high - low))[:, None], x[None])
 
-    def tell(self, genes: Reals, x: Array, count: int) -> "Sweep":
-        """`x` is now the best point."""
+    def tell(self, genes: Reals, x: Array, count: int, passes: int) -> "Sweep":
+        """`x` is now the best point. Once it has hopped often, it takes `passes` to give up."""
         axis_done = self.level + 1 == _levels(count)
         hopped = jnp.any(jnp.abs(x - self.origin) > _HOP * genes.width)
-        patience = jnp.where(hopped, genes.size, self.patience - 1)
+        afresh = jnp.where(self.hops >= 3, passes * genes.size, genes.size)
+        patience = jnp.where(hopped, afresh, self.patience - 1)
         hops = self.hops + hopped.astype(np.int32)
         following = Sweep((self.axis + 1) % genes.size, jnp.int32(0), x, patience, hops)
         return choose(axis_done, following, self._replace(level=self.level + 1))

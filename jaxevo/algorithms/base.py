@@ -18,6 +18,14 @@ State = TypeVar("State")
 OwnGenes: TypeAlias = Any
 
 
+class Constraints(NamedTuple):
+    """What a batch's costs were made from, for an algorithm that `takes_constraints`."""
+
+    objective: Array  # lower is better, feasible or not; it may be NaN
+    excess: Array  # a row for each slot; feasible where all of it is <= 0
+    jacobian: Array | None = None  # of the first slot's excess, beside `Batch.gradient`
+
+
 class Batch(NamedTuple):
     """Evaluated genomes, as the engine hands them to an algorithm.
 
@@ -32,6 +40,7 @@ class Batch(NamedTuple):
     evals_left: Array = None  # type: ignore[assignment]
     values: PyTree = None  # rows that `members` hands back, so that the result has the raw values
     gradient: Array | None = None  # of the first slot's cost, where `wants_gradient` asked for it
+    constraints: Constraints | None = None
 
 
 class Algorithm(Settings, abc.ABC, Generic[State]):
@@ -61,6 +70,14 @@ class Algorithm(Settings, abc.ABC, Generic[State]):
     @property
     def uses_gradient(self) -> bool:
         """Whether it ever needs a gradient. Then define `wants_gradient` too."""
+        return False
+
+    def with_gradient(self) -> "Algorithm":
+        """What to run in its place if the objective has a gradient. By default, itself."""
+        return self
+
+    def takes_constraints(self, count: int, variables: int) -> bool:
+        """Whether each batch should hold the single values of that many constraints."""
         return False
 
     def _block(self, slots: int) -> int:

@@ -5,13 +5,17 @@ from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.ga import GA
 from jaxevo.algorithms.nsga2 import NSGA2
 from jaxevo.algorithms.portfolio import Portfolio
-from jaxevo.spaces import Bits, Space
+from jaxevo.algorithms.relay import Relay
+from jaxevo.spaces import Bits, Box, Space
 
 
 def default_algorithm(
-    space: Space, max_evals: int, starts: int, several_objectives: bool
+    space: Space, max_evals: int, starts: int, several_objectives: bool, resumed: str | None = None
 ) -> Algorithm:
-    """An algorithm whose first population fits the budget and holds the `starts` points of `x0`."""
+    """An algorithm whose first population fits the budget and holds the `starts` points of `x0`.
+
+    A checkpoint goes on with the algorithm that wrote it, whose name is `resumed`.
+    """
 
     def population(usual: int, generations: int) -> int:
         return max(min(usual, max_evals // generations), min(4, max_evals), starts, 2)
@@ -20,7 +24,7 @@ def default_algorithm(
         return NSGA2(population=population(100, 20))
     if isinstance(space, Bits):
         return GA(population=population(50, 50))
-    usual = usual_population(space.size)
-    return (
-        Portfolio() if starts <= usual <= max_evals else Portfolio(population=population(usual, 1))
-    )
+    # Descents hardly move integers.
+    is_portfolio = resumed == "Portfolio" if resumed else isinstance(space, Box) and space._is_whole
+    kind, usual = Portfolio if is_portfolio else Relay, usual_population(space.size)
+    return kind(population=None if starts <= usual <= max_evals else population(usual, 1))

@@ -1,12 +1,13 @@
-"""The default for real variables: CMA-ES restarted at many scales, and a search along the axes."""
+"""CMA-ES restarted at many scales, and a search along the axes."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevo import random
+from jaxevo.algorithms import restarts
 from jaxevo.algorithms.axes import EVALS_PER_AXIS, Sweep
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import best_of, better_of
@@ -38,7 +39,7 @@ class State(NamedTuple):
 
 
 class Portfolio(Algorithm[State]):
-    """What `minimize` runs on a `Box` when no algorithm is named. It needs no gradient.
+    """The global half of the default, `Relay`. It needs neither a gradient nor smoothness.
 
     1. CMA-ES from the best of the first population, until it converges.
     2. A global search along each axis from the best point, for as long as that finds new basins.
@@ -55,11 +56,17 @@ class Portfolio(Algorithm[State]):
         population: Points in each ask, and the smallest population; 4 + 3 ln n by default.
 
     >>> import jaxevo as je
-    >>> je.minimize(abs, je.Box(-1, 2), key=0, max_evals=200).algorithm
+    >>> je.minimize(abs, je.Box(-1, 2), key=0, max_evals=200, algorithm=Portfolio()).algorithm
     'Portfolio'
     """
 
     population: int | None = size(None, 2, 10_000)
+
+    _passes: ClassVar[int] = 1  # over all axes in vain, before a fruitful search along them ends
+
+    def _cuts_short(self, genes: Reals, plan: Plan, left: Array) -> Array:
+        """Whether a run of CMA-ES is to end before it has converged."""
+        return jnp.array(False)
 
     def first_size(self, genes: Reals) -> int:
         return self.population or usual_population(genes.size)
@@ -91,12 +98,15 @@ class Portfolio(Algorithm[State]):
         best = better_of(told, state.best)
         cma = update_if(~on_axes, lambda cma: cma.tell(genes, batch.cost, best.cost), state.cma)
         sweep = update_if(
-            on_axes, lambda sweep: sweep.tell(genes, best.x, len(batch.x)), state.sweep
+            on_axes,
+            lambda sweep: sweep.tell(genes, best.x, len(batch.x), self._passes),
+            state.sweep,
         )
 
         leads = ~on_axes & (cma.progress.best <= best.cost)
         settled = (plan.settled & ~improved) | (leads & cma.progress.converged)
         over = jnp.where(on_axes, sweep.patience == 0, cma.progress.over)
+        over |= self._cuts_short(genes, plan, batch.evals_left)
         late = (batch.evals_left < plan.reserve) & cma.samples.is_empty & ~settled
         plan = plan._replace(settled=settled, reserve=jnp.where(late, 0, plan.reserve))
 
@@ -134,14 +144,10 @@ def _next_stage(key: Array, genes: Reals, state: State, left: Array, late: Array
     stage = compute_once(jnp.where(late, FINISH, stage).astype(np.int32))
 
     u = random.uniform(key, (3, genes.size), genes.dtype)
-    span = genes.init_upper - genes.init_lower
-    anywhere = genes.init_lower + u[0] * span
-    zero = jnp.clip(0, genes.init_lower, genes.init_upper)
-    magnitude = jnp.exp(-5 * (u[1] + u[2, 0]))
-    by_magnitude = zero + (anywhere - zero) * magnitude, span * magnitude / 4
+    span, anywhere = restarts.span(genes), restarts.anywhere(genes, u)
     small = choose(
         plan.small_runs % 2 == 0,
-        by_magnitude,
+        restarts.by_magnitude(genes, u),
         (anywhere, _wide_reach(genes) * jnp.exp(-3 * u[2, 0])),
     )
     start = choose(stage == LARGE, (anywhere, _wide_reach(genes)), small)

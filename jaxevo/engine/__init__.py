@@ -3,6 +3,7 @@
 from jaxevo.engine.api.ask_tell import AskTell
 from jaxevo.engine.api.functions import argmin, maximize, minimize
 from jaxevo.engine.api.optimizer import Optimizer
+from jaxevo.engine.plan.starts import per_run
 from jaxevo.engine.run.host import host
 from jaxevo.engine.storage.result import History, Result, Status
 
@@ -16,4 +17,5 @@ __all__ = [
     "host",
     "maximize",
     "minimize",
+    "per_run",
 ]

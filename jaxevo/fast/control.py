@@ -132,6 +132,13 @@ def for_each(function: Callable[[Array], Array], rows: Array) -> Array:
     )
 
 
+def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`for_each` over many rows, which in turn is a loop."""
+    return by_layout(
+        in_turn=lambda: lax.map(function, rows), side_by_side=lambda: jax.vmap(function)(rows)
+    )
+
+
 def repeat_while(holds: Callable[[T], Array], update: Callable[[T], T], tree: T, most: int) -> T:
     """`lax.while_loop`, for a loop that is known to end within `most` turns."""
 

@@ -103,11 +103,34 @@ def cholesky(matrix: Array) -> Array:
     return by_layout(in_turn=loop, side_by_side=library) if len(matrix) <= _SMALL else library()
 
 
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """x with `matrix @ x == right`, for a positive definite `matrix`."""
+    factor, n = cholesky(_padded(matrix)), len(right)
+
+    def library() -> Array:
+        return jax.scipy.linalg.cho_solve((factor, False), right)
+
+    def substituted(rows: Array, right: Array, backward: bool) -> Array:
+        def eliminate(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            j, row = step
+            known = compute_once(take(x, j) / take(row, j))
+            return jnp.where(lax.iota(np.int32, n) == j, known, x - known * row), None
+
+        return lax.scan(eliminate, right, (lax.iota(np.int32, n), rows), reverse=backward)[0]
+
+    def loop() -> Array:
+        return substituted(factor.T, substituted(factor, right, False), True)
+
+    return by_layout(in_turn=loop, side_by_side=library) if n <= _SMALL else library()
+
+
+def _padded(matrix: Array) -> Array:
+    """A little on the diagonal keeps rounding from making the matrix indefinite."""
+    return matrix * (1 + 4 * np.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
 def refreshed_factor(due: Array, matrix: Array, factor: Array) -> Array:
     """The `cholesky` factor of a covariance `matrix` if it is `due`, and otherwise `factor`."""
-    # A little on the diagonal keeps rounding from making the matrix indefinite.
-    padded = matrix * (
-        1 + 4 * np.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
-    )
+    padded = _padded(matrix)
     update = update_in_place_if if len(matrix) > _WORTH_A_WAIT else update_if
     return update(due, lambda _: cholesky(padded), factor)

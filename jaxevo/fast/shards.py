@@ -32,14 +32,18 @@ def _varying_axes(leaf: Array) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
+def _retyped(kind: PyTree, varying: frozenset[str]) -> PyTree:
+    on_mesh = kind.sharding.update(mesh=jax.sharding.get_abstract_mesh())  # a constant is on none
+    sharding = on_mesh if kind.sharding.mesh.empty else kind.sharding
+    return kind.update(
+        sharding=sharding, manual_axis_type=kind.manual_axis_type.update(varying=varying)
+    )
+
+
 # The identity, with another shard type. `lax.pcast` will not do: its transpose sums over shards.
 _retype = Primitive("retype")
 _retype.def_impl(lambda leaf, varying: leaf)
-_retype.def_abstract_eval(
-    lambda leaf, varying: leaf.update(
-        manual_axis_type=leaf.manual_axis_type.update(varying=varying)
-    )
-)
+_retype.def_abstract_eval(_retyped)
 mlir.register_lowering(_retype, lambda context, leaf, varying: [leaf])
 batching.defvectorized(_retype)
 ad.deflinear2(

@@ -54,6 +54,8 @@ class Problem:
     constraints: Objective | None = None
     far_start: tuple[float, float] | None = None  # the published skewed start
     confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds
+    equalities: Objective | None = None
+    equality_tolerance: float = 1e-4
 
     def _bounds(self, verb: str) -> tuple[np.ndarray, np.ndarray]:
         if self.x_optimum is None or not isinstance(self.space, Box) or self.space._has_integers:
@@ -65,11 +67,10 @@ class Problem:
 
     def _transformed(self, verb: str, new: np.ndarray, turn: np.ndarray | None) -> "Problem":
         domain = self._bounds(verb) if self.confined else None
-        fun, constraints = (
-            None if f is None else Partial(_moved, f, new, self.x_optimum, turn, domain)
-            for f in (self.fun, self.constraints)
-        )
-        changes: Any = {"fun": fun, "constraints": constraints, "x_optimum": new, "confined": False}
+        changes: Any = {"x_optimum": new, "confined": False}
+        for name in "fun", "constraints", "equalities":
+            if (function := getattr(self, name)) is not None:
+                changes[name] = Partial(_moved, function, new, self.x_optimum, turn, domain)
         return dataclasses.replace(self, name=f"{self.name} {verb}", far_start=None, **changes)
 
     def shifted(self, key: Key) -> "Problem":

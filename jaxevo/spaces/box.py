@@ -156,6 +156,11 @@ class Box(Space):
         return self._integer is not None
 
     @property
+    def _is_whole(self) -> bool:
+        """Whether all do. Traced marks are taken to say no."""
+        return self._has_integers and not checks.is_traced(self._integer) and np.all(self._integer)  # type: ignore[return-value]
+
+    @property
     def _form(self) -> str:
         return f"{self._structure.shapes} integer={self._has_integers} log={self._log is not None}"
 

@@ -24,7 +24,7 @@ from jaxevo.engine.plan.fingerprint import full_fingerprint
 from jaxevo.engine.plan.request import Request, merged
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.storage import archive
-from jaxevo.engine.storage.checkpoint import Checkpoint
+from jaxevo.engine.storage.checkpoint import Checkpoint, own_path
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.fast.programs import under_a_transformation
 from jaxevo.problems import Problem
@@ -49,6 +49,7 @@ class _Shared(NamedTuple):
     key: Key
     runs: range
     history: int
+    resumed: dict[tuple[str, str], str]  # by cell, the algorithm that began it in a checkpoint
 
 
 def check_cells(count: int) -> None:
@@ -225,7 +226,7 @@ def run(
     given: dict[str, object] = {"max_evals": max_evals, "target": target, "tolerance": tolerance}
     given |= {"reference": reference, "maximize": maximize}
     own = {name: _for_each(name, value, cases) for name, value in given.items()}
-    shared = _Shared(key, run_numbers(runs), history)
+    shared = _Shared(key, run_numbers(runs), history, _kinds_in(checkpoint))
 
     requests, cells = list[Request](), list[dict[str, Json]]()
     for name, problem in cases.items():
@@ -243,6 +244,17 @@ def run(
     notes = {"key": key_number(key), "runs": len(shared.runs), "cells": cells}
     results = _solve(requests, methods, notes, checks.flag("progress", progress), checkpoint)
     return assembled(notes, results, archive.environment())
+
+
+def _kinds_in(checkpoint: archive.PathLike | None) -> dict[tuple[str, str], str]:
+    """The default may have changed since the file was written."""
+    if checkpoint is None:
+        return {}
+    try:
+        cells = archive.read(own_path(checkpoint, processes.place()))["cells"]
+        return {(cell["algorithm"], cell["problem"]): cell["kind"] for cell in cells}
+    except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint` will say what is wrong
+        return {}
 
 
 def _plan(
@@ -270,11 +282,19 @@ def _plan(
             x0=None,
             history=shared.history,
             maximize=maximize,
+            equality_tolerance=problem.equality_tolerance,
         )
-        request = Request.of(setup, problem.fun, constraints=problem.constraints, runs=shared.runs)
+        request = Request.of(
+            setup,
+            problem.fun,
+            constraints=problem.constraints,
+            equalities=problem.equalities,
+            runs=shared.runs,
+        )
         request = request.settled(
             several_objectives=reference is not None or problem.front is not None
         )
+        request = request.resuming(shared.resumed.get((label, name)))
         request.check_objectives()
         corner = _reference(problem, reference, request)
     except (ValueError, TypeError) as error:

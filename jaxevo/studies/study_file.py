@@ -20,6 +20,7 @@ _MOST_BYTES = 1_000_000
 _EACH_PROBLEM = "max_evals", "target", "tolerance", "reference", "maximize"
 _TOP = "key", "runs", "history", "dtype", "baseline", "algorithms", "problems", *_EACH_PROBLEM
 _PROBLEM = "name", "label", "n", "lower", "upper", "init", "host", "constraints", "optimum"
+_PROBLEM += "equalities", "equality_tolerance"  # type: ignore[assignment]
 _MOVES = "shifted", "rotated", "skewed"
 
 
@@ -195,11 +196,12 @@ def _problems(
     host, found = checks.flag("host", entry.get("host", False)), []
     for n in sizes:
         problem = names.problem_named(_name_of(entry), n=n, **bounds, host=host, folder=folder)
-        if "constraints" in entry:
-            limits = names.function_in_file(str(entry["constraints"]), folder)
-            problem = dataclasses.replace(problem, constraints=limits)
-        if "optimum" in entry:
-            problem = dataclasses.replace(problem, optimum=checks.real("optimum", entry["optimum"]))
+        changes: dict[str, Json] = {}
+        for name in entry.keys() & {"constraints", "equalities"}:
+            changes[name] = names.function_in_file(str(entry[name]), folder)
+        for name in entry.keys() & {"optimum", "equality_tolerance"}:
+            changes[name] = checks.real(name, entry[name])
+        problem = dataclasses.replace(problem, **changes)
         for move in _MOVES[:2]:
             if (key := entry.get(move, False)) is not False:
                 problem = getattr(problem, move)(checks.whole(move, 0 if key is True else key, 0))

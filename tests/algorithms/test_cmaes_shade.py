@@ -9,7 +9,7 @@ import jaxevo as je
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.cma.fold import fold, unfold
 from jaxevo.fast.linalg import cholesky, outer_sum
-from tests.helpers import sphere
+from tests.helpers import sphere, thorough
 
 pytestmark = pytest.mark.usefixtures("x64")
 N, TURN = 6, np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
@@ -150,12 +150,13 @@ def test_the_default_copes_with_scales_twelve_orders_apart(quick_compile):
     result = je.minimize(
         lambda x: ellipsoid(x / scale), je.Box(0, 100 * scale), key=0, runs=8, max_evals=8000
     )
-    assert result.algorithm == "Portfolio"
+    assert result.algorithm == "Relay"
     assert np.all(result.fun < 1e-10)
 
 
-def test_the_default_for_many_variables():
-    wide = je.minimize(lambda x: sphere(x - 1), je.Box(-5, 5, shape=1500), key=0, max_evals=40_000)
+def test_portfolio_in_many_variables():
+    call = {"key": 0, "max_evals": 40_000, "algorithm": je.Portfolio()}
+    wide = je.minimize(lambda x: sphere(x - 1), je.Box(-5, 5, shape=1500), **call)
     assert wide.fun < wide.history.fun[0] / 100
 
 
@@ -167,7 +168,7 @@ def test_the_default_for_bits_and_for_several_objectives(quick_compile):
     assert (result.algorithm, len(calls)) == ("NSGA2", 400)
 
 
-@pytest.mark.parametrize("name", ["welded_beam", "spring", "pressure_vessel"])
+@pytest.mark.parametrize("name", ["pressure_vessel", *thorough("welded_beam", "spring")])
 def test_the_default_solves_the_design_problems_within_a_hundredth(name, quick_compile):
     problem = getattr(je.problems, name)()
     call = {"key": 0, "runs": 8, "max_evals": 30_000, "constraints": problem.constraints}

@@ -91,6 +91,7 @@ def test_problems_and_fronts_agree_with_pymoo(name, x64):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.alternating
 def test_nsga2_finds_the_front_of_zdt1(adaptive, layout):
     zdt, algorithm = je.problems.zdt1(), je.NSGA2(self_adaptive=adaptive)
     result = je.minimize(zdt.fun, zdt.space, key=0, algorithm=algorithm, runs=3, max_evals=50_001)

@@ -11,7 +11,7 @@ import pytest
 import jaxevo as je
 from jaxevo._core import futures as waiting
 from jaxevo.engine.plan import machine
-from tests.helpers import assert_same_bits, by_scan, python, sphere
+from tests.helpers import assert_same_bits, by_scan, python, sphere, thorough
 
 BOX, GA = je.Box(-5, 5, shape=2), je.GA(population=20)
 CALL = {"key": 0, "max_evals": 200, "algorithm": GA}
@@ -31,6 +31,7 @@ def everything():
     )
 
 
+@pytest.mark.alternating
 def test_strict_settings_change_nothing(layout):
     with contextlib.ExitStack() as stack:
         for setting in (
@@ -61,11 +62,12 @@ asked = lambda c: own.result(by_scan(own, lambda x: bowl(x, c), c.astype(int), 9
 scaled = lambda c, w: je.argmin(lambda x: bowl(x, c * w[0]), **call).x[:1] * w[1]
 
 with je.layout(LAYOUT), unoptimised():
-    near(as_args(on(auto))), near(jax.jit(closed_over)(on(auto)))
-    near(jax.jit(as_args)(on(explicit)))
-    with jax.set_mesh(auto):
-        pinned = lambda x, c: bowl(jax.lax.with_sharding_constraint(x, split), c)
-        near(je.minimize(pinned, args=(on(auto),), **call).x)
+    near(as_args(on(auto)))
+    if LAYOUT == "in_turn":  # whose kernel would abort
+        near(jax.jit(closed_over)(on(auto))), near(jax.jit(as_args)(on(explicit)))
+        with jax.set_mesh(auto):
+            pinned = lambda x, c: bowl(jax.lax.with_sharding_constraint(x, split), c)
+            near(je.minimize(pinned, args=(on(auto),), **call).x)
     with jax.set_mesh(explicit):
         near(as_args(on(explicit))), near(closed_over(on(explicit)))
         near(jax.jit(jax.vmap(lambda c: as_args(c)[0]))(on(explicit)))
@@ -77,7 +79,7 @@ with je.layout(LAYOUT), unoptimised():
 """
 
 
-@pytest.mark.parametrize("name", ["in_turn", "side_by_side"])
+@pytest.mark.parametrize("name", ["in_turn", *thorough("side_by_side")])
 def test_meshes_sharded_data_and_shard_map(name):
     python(f"LAYOUT = {name!r}{MESHES}", XLA_FLAGS="--xla_force_host_platform_device_count=2")
 

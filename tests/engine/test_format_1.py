@@ -8,7 +8,7 @@ import pytest
 
 import jaxevo as je
 from tests import saved_searches
-from tests.helpers import assert_same_bits
+from tests.helpers import assert_same_bits, thorough
 
 FOLDER = Path(__file__).parents[1] / "format_1" / "algorithms"
 BUDGET = saved_searches.CALL["max_evals"]
@@ -26,7 +26,7 @@ def assert_went_on(name, paused, resumed):
     assert np.all(resumed.evals == BUDGET)
     np.testing.assert_allclose(saved_searches.objective(name)(resumed.x), resumed.fun, rtol=1e-6)
     assert np.all(np.diff(resumed.history.fun, axis=paused.status.ndim) <= 0)
-    assert resumed.algorithm == paused.algorithm
+    assert resumed.algorithm == paused.algorithm  # though the default has since changed
 
 
 def test_every_released_algorithm_has_its_files():
@@ -56,7 +56,11 @@ def test_a_paused_search_resumes_side_by_side(name, tmp_path):
     assert np.all(resumed.fun < 1.001)
 
 
-@pytest.mark.parametrize("name", names("optimizer"))
+# The others hold the same states as the searches above.
+USUAL = ["default", "GA", "NSGA2", "RCMA"]
+
+
+@pytest.mark.parametrize("name", [*USUAL, *thorough(*sorted({*names("optimizer")} - {*USUAL}))])
 def test_an_optimizer_resumes(name, tmp_path):
     path = shutil.copy(FOLDER / f"{name}.optimizer.jaxevo", tmp_path)
     paused, optimizer = je.load(path), saved_searches.optimizer(name, path)
@@ -64,3 +68,13 @@ def test_an_optimizer_resumes(name, tmp_path):
     while not optimizer.done:
         optimizer.tell(np.asarray(saved_searches.objective(name)(optimizer.ask())))
     assert_went_on(name, paused, optimizer.result)
+
+
+def test_a_paused_study_goes_on_with_the_default_that_began_it(tmp_path):
+    """Its two cells were one search then."""
+    path = shutil.copy(FOLDER.parent / "default_study.paused.jaxevo", tmp_path)
+    call = {"key": 7, "runs": 2, "max_evals": 600, "history": 4, "checkpoint": path}
+    study = je.studies.run([None, je.Portfolio()], je.problems.sphere(2), **call)
+    assert [cell.kind for cell in study.cells] == ["Portfolio"] * 2
+    assert_same_bits(*(cell.result.evals for cell in study.cells))
+    assert np.all(study.cells[0].result.fun < 1e-8)

@@ -21,7 +21,7 @@ from jaxevo.fast.lookahead import loop_ahead
 from jaxevo.fast.packing import packed_loop
 from jaxevo.fast.programs import equations
 from jaxevo.studies.names import ALGORITHMS
-from tests.helpers import LAYOUTS, assert_same_bits, interrupted, python, row, sphere
+from tests.helpers import LAYOUTS, assert_same_bits, interrupted, python, row, sphere, thorough
 
 BOX = je.Box(-5, 5, shape=3)
 search = partial(je.minimize, key=0, max_evals=4000, algorithm=je.GA(population=20))
@@ -73,7 +73,8 @@ def test_a_cpu_runs_the_operations_that_a_gpu_gets():
             jnp.arange(2)
         ).mlir_module()
         found = collections.Counter(re.findall(r"stablehlo\.\w+", text))
-        del found["stablehlo.constant"]
+        # Around the branch on the platform, `vmap` puts its axis elsewhere.
+        del found["stablehlo.constant"], found["stablehlo.transpose"]
         return found
 
     on_cpu = operations("cpu")
@@ -118,7 +119,7 @@ def test_a_large_population_of_cma_es_is_weighted_as_a_whole(x64):
     )
 
 
-@pytest.mark.parametrize("name", ["GA", "MGG", "RCMA", "Portfolio"])
+@pytest.mark.parametrize("name", ["GA", "RCMA", *thorough("MGG", "Portfolio")])
 def test_both_layouts_reach_the_same_quality(name):
     problem, found = je.problems.rastrigin(4), []
     for layout in LAYOUTS:
@@ -238,7 +239,7 @@ def network(weights, inputs):
     return jnp.mean((hidden @ weights[16:] - inputs[:, 0]) ** 2)
 
 
-@pytest.mark.parametrize("guess", [True, False])
+@pytest.mark.parametrize("guess", [True, *thorough(False)])
 def test_tiles_shrink_until_the_objectives_scratch_fits_the_device(accelerator, monkeypatch, guess):
     inputs = np.random.default_rng(0).normal(size=(2000, 2)).astype(np.float32)
     call = partial(search, network, je.Box(-1, 1, shape=24), args=(inputs,), max_evals=60, runs=50)

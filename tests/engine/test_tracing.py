@@ -29,6 +29,7 @@ class Model:
         )
 
 
+@pytest.mark.alternating
 def test_a_changed_attribute_array_or_global_gives_the_new_answer(layout, monkeypatch):
     model = Model()
     assert search(model.loss).x == pytest.approx(1, abs=0.05)

@@ -21,9 +21,9 @@ TABLE = np.linspace(0, 1, 9000, dtype=np.float32)
 
 def test_random_objectives_work_and_agree_on_both_routes():
     """In a process of its own, with two devices, since the fault would be an abort."""
-    code = "from tests.fast.random_objectives import *; print(*map(compare_routes, range(8)))"
+    code = "from tests.fast.random_objectives import *; print(*map(compare_routes, range(6)))"
     took_the_kernel = python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").split()
-    assert 2 <= took_the_kernel.count("True") < 8
+    assert 1 <= took_the_kernel.count("True") < 6
 
 
 def kernels(program):

@@ -116,6 +116,7 @@ SLOW_STARTERS = {
 
 
 @pytest.mark.parametrize("name", SLOW_STARTERS)
+@pytest.mark.alternating
 def test_an_optimiser_that_starts_with_no_move_or_holds_a_key_descends(name, layout):
     descent = ops.GradientSearch(optimizer=SLOW_STARTERS[name], n_it=400)
     start = np.full(4, 2.0)

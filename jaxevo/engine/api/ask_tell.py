@@ -17,9 +17,16 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
 from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.state import Record, is_running
+from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Values, check_shape, total_violation
+from jaxevo.engine.run.values import (
+    Values,
+    check_shape,
+    refuse_booleans,
+    values_with,
+    with_excess_for,
+    with_excess_like,
+)
 from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
@@ -63,6 +70,7 @@ class AskTell:
         max_evals: int | None = None,
         target: float | None = None,
         maximize: bool = False,
+        equality_tolerance: float = 1e-4,
     ) -> None:
         self._task = Setup(
             algorithm=algorithm,
@@ -73,6 +81,7 @@ class AskTell:
             x0=None,
             history=0,
             maximize=maximize,
+            equality_tolerance=equality_tolerance,
         ).task()
         refuse_gradients(self._task.algorithm)
 
@@ -86,7 +95,13 @@ class AskTell:
 
     @own_settings()
     def init(
-        self, key: Key, x: PyTree, values: ArrayLike, *, constraints: ArrayLike | None = None
+        self,
+        key: Key,
+        x: PyTree,
+        values: ArrayLike,
+        *,
+        constraints: ArrayLike | None = None,
+        equalities: ArrayLike | None = None,
     ) -> Waiting:
         """The state, from the first population `x` and its values.
 
@@ -99,7 +114,8 @@ class AskTell:
                 f"x holds {len(given)} point(s), but the first population has {size}; "
                 "pass all that first(key) gives."
             )
-        told = self._values(size, values, constraints)
+        told = self._values(size, values, constraints=constraints, equalities=equalities)
+        told = with_excess_for(self._task.algorithm, self._task.space.size, told)
         if self._task.space.dtype == np.float32 and not checks.is_traced(values):
             precision.check_values(np.asarray(values), self._task.sign)
         return _init(self._keyed(key), x, given, told)
@@ -111,18 +127,23 @@ class AskTell:
 
     @own_settings()
     def tell(
-        self, state: Waiting, values: ArrayLike, *, constraints: ArrayLike | None = None
+        self,
+        state: Waiting,
+        values: ArrayLike,
+        *,
+        constraints: ArrayLike | None = None,
+        equalities: ArrayLike | None = None,
     ) -> Waiting:
         """The state after a value for every point asked. After the end, nothing changes."""
         before = _record_in(state).run.best.values
-        told = self._values(len(state.mask), values, constraints)
+        told = self._values(len(state.mask), values, constraints=constraints, equalities=equalities)
         if told.fun.shape[1:] != before.fun.shape:
             raise ValueError(
                 f"values has shape {told.fun.shape}; give {before.fun.size} a point, as before."
             )
         if (told.violation is None) != (before.violation is None):
             raise ValueError("Give constraints both in init and in every tell, or never.")
-        return _tell(self._task, state, told)
+        return _tell(self._task, state, with_excess_like(before, told))
 
     @own_settings()
     def done(self, state: Waiting) -> Array:
@@ -134,13 +155,15 @@ class AskTell:
         """The run so far."""
         return _result(self._task, _record_in(state))
 
-    def _values(self, count: int, values: ArrayLike, constraints: ArrayLike | None) -> Values:
+    def _values(self, count: int, values: ArrayLike, **limits: ArrayLike | None) -> Values:
         dtype = self._task.space.dtype
         fun = check_shape(self._task.algorithm, _rows("values", values, count)).astype(dtype)
-        if constraints is None:
-            return Values(fun, None)
-        excess = _rows("constraints", constraints, count)
-        return Values(fun, jax.vmap(lambda row: total_violation(row, dtype))(excess))
+        tables = {
+            name: _rows(name, given, count).reshape(count, -1)
+            for name, given in limits.items()
+            if given is not None
+        }
+        return values_with(fun, tables, self._task.equality_tolerance, dtype)
 
 
 def _encoded(space: Space, x: PyTree) -> Genomes:
@@ -152,11 +175,13 @@ def _encoded(space: Space, x: PyTree) -> Genomes:
 
 def _rows(name: str, given: ArrayLike, count: int) -> Array:
     try:
-        rows = jnp.asarray(given)
+        with np.errstate(over="ignore"):  # `init` says so in its own words
+            rows = jnp.asarray(given)
     except (TypeError, ValueError):
         raise TypeError(f"{name}={given!r} must be an array of real numbers.") from None
     if jnp.iscomplexobj(rows):
         raise TypeError(f"{name} has dtype {rows.dtype}; give real numbers.")
+    refuse_booleans(name, rows)
     if rows.shape[:1] != (count,):
         raise ValueError(
             f"{name} has shape {rows.shape}; give one row for each of the {count} points, "
@@ -193,7 +218,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @_compiled
 def _first(task: Task) -> PyTree:
-    return waiting.for_first(task, steps.first(task, _RUN)).points
+    return waiting.for_first(task, steps.first(task, Start(_RUN))).points
 
 
 def _stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
@@ -211,7 +236,7 @@ def _stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
 @_compiled
 def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     # Many genomes round to one integer, so the points that `first` gave keep their own.
-    drawn, given = steps.first(task, _RUN), task.space.genes.repair(given)
+    drawn, given = steps.first(task, Start(_RUN)), task.space.genes.repair(given)
     genomes = choose(_stands_for(task, drawn, x), drawn, given)
     fun = choose(_stands_for(task, genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, genomes)

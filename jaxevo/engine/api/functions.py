@@ -33,6 +33,8 @@ def minimize(
     run_args: Args = (),
     x0: PyTree = None,
     constraints: Objective | None = None,
+    equalities: Objective | None = None,
+    equality_tolerance: float = 1e-4,
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
@@ -45,14 +47,15 @@ def minimize(
         space: Where to search, such as a `Box`.
         key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
         max_evals: The most evaluations that each run may spend.
-        algorithm: Such as `GA()`. By default `Portfolio` on a `Box`, `GA` on `Bits`, and
+        algorithm: Such as `GA()`. By default `Relay` on a `Box`, `GA` on `Bits`, and
             `NSGA2` if `fun` returns several values.
         runs: None for run 0 without a run axis, n for runs 0 to n - 1, or a `range`.
         target: A run stops once it has a feasible value at least this good.
         args: Data that all runs share.
         run_args: Data with one row per run.
-        x0: One point or several that join each run's first population.
+        x0: One point or several that join each run's first population; see also `per_run`.
         constraints: `constraints(x, *args, *run_args)`; feasible where all of it is <= 0.
+        equalities: Likewise; feasible where all of it is within `equality_tolerance` of 0.
         history: How many points of the convergence curve to keep.
         progress: Show a bar on standard error. Ignored under `jit` and `vmap`.
         checkpoint: A file to save to as the work goes on. If it exists, the work resumes there.
@@ -72,9 +75,16 @@ def minimize(
         x0=x0,
         history=history,
         maximize=False,
+        equality_tolerance=equality_tolerance,
     )
     request = Request.of(
-        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+        setup,
+        fun,
+        constraints=constraints,
+        equalities=equalities,
+        runs=runs,
+        args=args,
+        run_args=run_args,
     )
     return _for_the_caller(request, _solved(request, progress, checkpoint))
 
@@ -93,6 +103,8 @@ def maximize(
     run_args: Args = (),
     x0: PyTree = None,
     constraints: Objective | None = None,
+    equalities: Objective | None = None,
+    equality_tolerance: float = 1e-4,
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
@@ -113,9 +125,16 @@ def maximize(
         x0=x0,
         history=history,
         maximize=True,
+        equality_tolerance=equality_tolerance,
     )
     request = Request.of(
-        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args
+        setup,
+        fun,
+        constraints=constraints,
+        equalities=equalities,
+        runs=runs,
+        args=args,
+        run_args=run_args,
     )
     return _for_the_caller(request, _solved(request, progress, checkpoint))
 
@@ -134,6 +153,8 @@ def argmin(
     run_args: Args = (),
     x0: PyTree = None,
     constraints: Objective | None = None,
+    equalities: Objective | None = None,
+    equality_tolerance: float = 1e-4,
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
@@ -153,7 +174,7 @@ def argmin(
     >>> round(float(jax.grad(best_x)(1.5)), 4)
     3.0
     """
-    implicit.refuse_unsuited(fun, constraints, space)
+    implicit.refuse_unsuited(fun, equalities if constraints is None else constraints, space)
     setup = Setup(
         algorithm=algorithm,
         space=space,
@@ -163,9 +184,17 @@ def argmin(
         x0=x0,
         history=history,
         maximize=False,
+        equality_tolerance=equality_tolerance,
     )
     request = Request.of(
-        setup, fun, constraints=constraints, runs=runs, args=args, run_args=run_args, derivatives=2
+        setup,
+        fun,
+        constraints=constraints,
+        equalities=equalities,
+        runs=runs,
+        args=args,
+        run_args=run_args,
+        derivatives=2,
     )
     implicit.refuse_unsuited_algorithm(request.task)
     found = _solved(request, progress, checkpoint, as_a_constant=True)

@@ -16,7 +16,8 @@ from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.data import MAX_RUNS
 from jaxevo.engine.plan.fingerprint import fingerprint_of
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
-from jaxevo.engine.run.host_values import read_values
+from jaxevo.engine.run.host_values import Told, read_values
+from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import Checkpoint
@@ -101,6 +102,7 @@ class Optimizer:
         history: int = 100,
         maximize: bool = False,
         checkpoint: PathLike | None = None,
+        equality_tolerance: float = 1e-4,
     ) -> None:
         _refuse_transformation()
         setup = Setup(
@@ -112,21 +114,25 @@ class Optimizer:
             x0=x0,
             history=0 if max_evals is None else history,
             maximize=maximize,
+            equality_tolerance=equality_tolerance,
         )
         task = setup.task()
         run = checks.whole("run", run, 0, MAX_RUNS)
+        start = Start(np.array([run], np.int32), setup.own_x0(task, range(run, run + 1)))  # type: ignore[arg-type]
         memory.require(*memory.footprint(task))
-        self._dtype, self._asked = space.dtype, False
+        self._dtype, self._tolerance, self._asked = space.dtype, float(equality_tolerance), False
         self._saved, self._ended, state = None, None, None
         if checkpoint is not None:
             settings = fingerprint_of(setup, task, range(run, run + 1))
             self._saved = _Saved(checkpoint, settings, task)
             weakref.finalize(self, self._saved.close)
-            if tile := next(self._saved.table.tiles(_ROW, 1), None):
-                state = tile.state
-            elif self._saved.table.has_begun:
-                self._ended = self._saved.table.result
-        self._stepper = Stepper(task, [run], state)
+            if (table := self._saved.table).has_begun:
+                task, tile = (
+                    setup.task(resumed=table.result.algorithm),
+                    next(table.tiles(_ROW, 1), None),
+                )
+                state, self._ended = (tile.state, None) if tile else (None, table.result)
+        self._stepper = Stepper(task, start, state)
 
     @property
     def done(self) -> bool:
@@ -145,8 +151,14 @@ class Optimizer:
         return self._stepper.ask()
 
     @own_settings()
-    def tell(self, values: ArrayLike, *, constraints: ArrayLike | None = None) -> None:
-        """Give the objective's value, and any constraints' values, for each point asked.
+    def tell(
+        self,
+        values: ArrayLike,
+        *,
+        constraints: ArrayLike | None = None,
+        equalities: ArrayLike | None = None,
+    ) -> None:
+        """Give the values of the objective, and of any constraints, at each point asked.
 
         After an error nothing has changed, and `tell` can be called again.
         """
@@ -154,14 +166,14 @@ class Optimizer:
         if not self._asked:
             raise RuntimeError("There are no points to tell values for; call ask() first.")
         count = self._stepper.mask.sum()
-        for name, given in {"values": values, "constraints": constraints}.items():
-            optional = name == "constraints" and given is None
-            if not optional and (rows := _length(given)) != count:
+        told = Told(values, constraints, equalities)
+        for name, given in ({"values": values} | told.limits).items():
+            if (rows := _length(given)) != count:
                 raise ValueError(
                     f"{name} has {rows} row(s); give one row for each of the {count} points asked."
                 )
         later = copy.copy(self._stepper)
-        later.tell(read_values("values", values, constraints, later.ask(), self._dtype))
+        later.tell(read_values("values", told, self._tolerance, later.ask(), self._dtype))
         if self._saved is not None:
             self._saved.offer(later)
         self._stepper, self._asked = later, False

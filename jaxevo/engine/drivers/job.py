@@ -11,12 +11,12 @@ from jaxevo._core.futures import results_of
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run.state import Record
+from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import fitted, is_key
-from jaxevo.types import AnyArray, Args, PyTree
+from jaxevo.types import AnyArray, Args
 
 SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this long
 
@@ -25,7 +25,7 @@ class PerRun(NamedTuple):
     """What each run has of its own. The algorithm is here so that one program serves a sweep."""
 
     algorithm: Algorithm
-    number: PyTree
+    start: Start
     run_args: Args
 
     def task(self, shared: Task) -> Task:
@@ -36,7 +36,7 @@ def record_shapes(shared: Task, one: PerRun) -> Record:
     """The shapes of one run's record, in the current layout."""
 
     def start(shared: Task, one: PerRun) -> Record:
-        return loop.start(loop.as_is, one.task(shared), one.number, one.run_args)
+        return loop.start(loop.as_is, one.task(shared), one.start, one.run_args)
 
     return jax.eval_shape(start, shared, one)
 
@@ -60,11 +60,11 @@ class Job:
         self.shared = dataclasses.replace(request.task, algorithm=None)  # type: ignore[arg-type]
         self.max_evals, self.table, self.rows = request.setup.max_evals, table, rows
         self._variants = jax.tree.map(lambda *leaves: np.stack(leaves), *request.variants)
-        self._runs, self._run_args = request.runs, jax.tree.map(_to_host, request.run_args)
+        self._request, self._run_args = request, jax.tree.map(_to_host, request.run_args)
         self.first = self.per_run(np.int64(0))
         table.revise_states(lambda old: fitted(old, lambda: record_shapes(self.shared, self.first)))
 
     def per_run(self, rows: np.ndarray | np.int64) -> PerRun:
-        variant, run = np.divmod(rows, len(self._runs))
-        number = (self._runs.start + self._runs.step * run).astype(np.int32)
-        return PerRun(rows_of(self._variants, variant), number, rows_of(self._run_args, run))
+        variant, run = np.divmod(rows, len(self._request.runs))
+        start = self._request.starts(run)
+        return PerRun(rows_of(self._variants, variant), start, rows_of(self._run_args, run))

@@ -10,7 +10,7 @@ from jaxevo.engine.drivers.stepper import Stepper, in_this_layout
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.host import HostObjective
-from jaxevo.engine.run.values import Values
+from jaxevo.engine.run.values import Values, with_excess_like
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable
 
@@ -20,7 +20,7 @@ _NOTE_SECONDS = 0.1  # between reports to the table
 
 def _first_values(request: Request, objective: HostObjective, row: int) -> Values:
     """Those of a run's first point. It is the same for every default, so nothing is lost."""
-    point = rows_of(Stepper(request.task, [request.runs[row]]).ask(), slice(1))
+    point = rows_of(Stepper(request.task, request.starts(np.array([row]))).ask(), slice(1))
     return objective.values(point, [row], request.task.space.dtype)
 
 
@@ -38,7 +38,7 @@ def solve_on_host(request: Request, table: RunTable, rows: np.ndarray) -> None:
     # A table holds states of one layout, so all paused runs move to this one before any work.
     table.revise_states(functools.partial(in_this_layout, task))
     for tile in list(table.tiles(rows, size)):
-        stepper, noted = Stepper(task, [request.runs[row] for row in tile.rows], tile.state), 0.0
+        stepper, noted = Stepper(task, request.starts(tile.rows), tile.state), 0.0
         try:
             while stepper.mask.any():
                 known = int(first is not None)
@@ -46,6 +46,7 @@ def solve_on_host(request: Request, table: RunTable, rows: np.ndarray) -> None:
                 owners = tile.rows[np.nonzero(stepper.mask)[0][known:]]
                 values = objective.values(points, owners.tolist(), task.space.dtype)
                 if first is not None:
+                    first = with_excess_like(values, first, np)
                     values, first = jax.tree.map(lambda *a: np.concatenate(a), first, values), None
                 stepper.tell(values)
                 if time.perf_counter() > noted + _NOTE_SECONDS:

@@ -59,6 +59,7 @@ def solve(request: Request, table: RunTable) -> Result:
             "fun spreads its own work over devices, so its search is one program that cannot pause "
             "for a checkpoint or a study; pass je.host(jax.jit(fun)), or keep fun to one device."
         )
+    request = request.resuming(table.result.algorithm) if table.has_begun else request
     result = _solved_by_all(request, table)
     check_resolution(request, result)
     return result

@@ -1,7 +1,7 @@
 """Ask and tell from Python, over several runs at once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -13,9 +13,9 @@ from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients, spread_out
 from jaxevo.engine.run.host_values import narrowed
 from jaxevo.engine.run.shapes import stacked_shapes
-from jaxevo.engine.run.state import Record, is_running
+from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Values, check_shape
+from jaxevo.engine.run.values import Values, check_shape, with_excess_for, with_excess_like
 from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result, rows_of
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
@@ -35,8 +35,8 @@ def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
 
 
 @bounded_jit
-def _first(task: Task, numbers: Array) -> Waiting:
-    return _for_each_run(lambda number: waiting.for_first(task, steps.first(task, number)), numbers)
+def _first(task: Task, starts: Start) -> Waiting:
+    return _for_each_run(lambda start: waiting.for_first(task, steps.first(task, start)), starts)
 
 
 @bounded_jit
@@ -65,14 +65,15 @@ def _best_values(state: ByPath) -> Values:
     best = "record/run/best/values/"
     fun, violation = state[best + "fun"], state.get(best + "violation")
     # With several objectives there is a best point in each, and `fun` holds just that value.
-    return Values._make((fun, violation if violation is None or fun.ndim == 1 else violation[:, 0]))
+    violation = violation if violation is None or fun.ndim == 1 else violation[:, 0]
+    return Values._make((fun, violation, state.get(best + "excess")))
 
 
 def _waiting_shapes(task: Task, state: ByPath) -> Waiting:
     """The shapes of one run that waits, whose values are like those in a saved `state`."""
 
     def after_first_population(task: Task, point: Values) -> Waiting:
-        genomes = steps.first(task, np.int32(0))
+        genomes = steps.first(task, Start(np.int32(0)))
         values = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(genomes), *a.shape)), point)
         return waiting.for_next(task, steps.init(task, np.int32(0), genomes, values))
 
@@ -92,13 +93,13 @@ def in_this_layout(task: Task, state: ByPath) -> ByPath:
 class Stepper:
     """Some runs, from their start or from a saved `state`."""
 
-    def __init__(self, task: Task, runs: Sequence[int], state: ByPath | None = None) -> None:
+    def __init__(self, task: Task, starts: Start, state: ByPath | None = None) -> None:
         refuse_gradients(task.algorithm)
         self._layout = settled_layout()  # for good: a state has the form of one layout
-        self._task, self._numbers = jax.device_put((task, np.asarray(runs, np.int32)))
+        self._task, self._numbers = jax.device_put((task, starts.number))
         self._like: Values | None = None  # of no points, once some have been told
         if state is None:
-            self.waiting = self._call(_first, self._numbers)
+            self.waiting = self._call(_first, starts)
             self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
         else:
             resumed = self._call(_restored, self._call(in_this_layout, state))
@@ -121,6 +122,10 @@ class Stepper:
         task, first = self._task, 0 if self.started else len(self.mask)
         values = values._replace(fun=check_shape(task.algorithm, values.fun))
         values = narrowed(values, task.space.dtype, task.sign, first)
+        if self._like is None:
+            values = with_excess_for(task.algorithm, task.space.size, values)
+        else:
+            values = with_excess_like(self._like, values, np)
         like = rows_of(values, slice(0))
         if self._like and jax.tree.map(np.shape, self._like) != jax.tree.map(np.shape, like):
             raise ValueError("Give as many objectives as before, and constraints always or never.")

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan.request import Request
+from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.cache import bounded_jit
@@ -26,13 +27,13 @@ def _one_at_a_time(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.custom_batching.sequential_vmap(call)(flat)
 
 
-def whole_search(task: Task, numbers: Array, run_args: Args) -> Result:
+def whole_search(task: Task, starts: Start, run_args: Args) -> Result:
     @loop.in_kernels
     def one_after_another(wrap: loop.Wrap, task: Task, *per_run: PyTree) -> Result:
         return lax.map(lambda each: loop.solve(wrap, task, *each), per_run)
 
     # Bounds and rates that are constants here would be folded in, and round differently.
-    inputs = task, numbers, run_args
+    inputs = task, starts, run_args
     return by_layout(
         in_turn=lambda: _one_at_a_time(lambda inputs: one_after_another(*opaque(inputs)), inputs),
         side_by_side=lambda: side_by_side.solve(*opaque(inputs)),
@@ -53,10 +54,9 @@ def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
 
 def solve_traced(request: Request, *, as_a_constant: bool) -> Result:
     """All runs in one program. Its derivative is an error, unless it counts as a constant."""
-    runs = request.runs
-    numbers = np.arange(runs.start, runs.stop, runs.step).astype(np.int32)
+    starts = request.starts(np.arange(len(request.runs)))
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
         if as_a_constant:
-            return _search(*lax.stop_gradient((task, numbers, run_args)))
-        return _without_derivative(task, numbers, run_args)
+            return _search(*lax.stop_gradient((task, starts, run_args)))
+        return _without_derivative(task, starts, run_args)

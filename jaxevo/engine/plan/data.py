@@ -41,20 +41,26 @@ def check_traceable(name: str, tree: PyTree) -> None:
             ) from None
 
 
-def rows_for(run_args: Args, runs: range) -> Args:
-    """`run_args` with exactly one row per run.
+def rows_in(array: AnyArray, runs: range) -> AnyArray | None:
+    """A row for each of `runs`, if `array` has them.
 
-    A range that does not start at 0 may be given the whole experiment's `run_args`, so that a
-    run replays with no other change to the call.
+    A range that does not start at 0 may be given the whole experiment's rows, so that a run
+    replays with no other change to the call.
     """
+    length = len(array) if array.ndim else 0
+    if length == len(runs):
+        return array
+    is_part = length > runs[-1] and runs != range(len(runs))
+    return array[runs.start : runs.stop : runs.step] if is_part else None
+
+
+def rows_for(run_args: Args, runs: range) -> Args:
+    """`run_args` with exactly one row per run."""
 
     def rows(leaf: PyTree) -> AnyArray:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        length = len(leaf) if leaf.ndim else 0
-        if length == len(runs):
-            return leaf
-        if length > runs[-1] and runs != range(len(runs)):
-            return leaf[runs.start : runs.stop : runs.step]
+        if (own := rows_in(leaf, runs)) is not None:
+            return own
         raise ValueError(
             f"run_args holds an array of shape {leaf.shape} for {len(runs)} run(s); give it one "
             "row per run and set runs to match. Join a list of rows with np.stack. Data that all "

@@ -9,6 +9,7 @@ from jaxevo._core.settings import changed_settings
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.samples import sample_values
 from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.plan.starts import PerRunPoints
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.trees import as_numpy
@@ -65,13 +66,20 @@ def fingerprint_of(
         "algorithm": "the default" if algorithm is None else type(algorithm).__name__,
         **{f"algorithm.{name}": value for name, value in own.items()},
     }
+    if setup.equality_tolerance != Setup.equality_tolerance:
+        settings["equality_tolerance"] = setup.equality_tolerance
+    if isinstance(setup.x0, PerRunPoints):
+        settings["x0"] = f"{_digest(setup.x0)} for each run"
     return {name: str(value) for name, value in settings.items()}
 
 
 def fingerprint(request: Request) -> dict[str, str]:
     runs = request.runs if request.has_run_axis else None
     problem = request.fun, request.constraints, request.args, request.run_args
-    return fingerprint_of(request.setup, request.task, runs, *problem)
+    found = fingerprint_of(request.setup, request.task, runs, *problem)
+    if request.equalities is not None:
+        found["equalities"] = _identity(request.equalities)
+    return found
 
 
 def full_fingerprint(request: Request) -> dict[str, Json]:
@@ -79,6 +87,6 @@ def full_fingerprint(request: Request) -> dict[str, Json]:
     if request.host:
         return fingerprint(request)
     # They outlast renaming the function, but not a change to it.
-    fun, violation = sample_values(request)
+    fun, violation, _ = sample_values(request)
     values = {"objective": fun} | ({} if violation is None else {"set of constraints": violation})
     return fingerprint(request) | values

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +13,16 @@ from jaxevo._core.function import Function
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
 from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, HostObjective, refuse_gradients
+from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.engine.run.values import check_shape
 from jaxevo.fast.meshes import mesh_of_data, whole_on_each_device
 from jaxevo.fast.programs import under_a_transformation
-from jaxevo.types import Args, Objective
+from jaxevo.types import AnyArray, Args, Objective
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,8 +32,10 @@ class Request:
     setup: Setup
     fun: Objective
     constraints: Objective | None
+    equalities: Objective | None
     args: Args
     run_args: Args  # with a row for each of `runs`
+    x0: AnyArray | None  # likewise, if each has genomes of its own
     runs: range
     has_run_axis: bool
     task: Task
@@ -48,42 +53,28 @@ class Request:
         *,
         constraints: Objective | None,
         runs: int | range | None,
+        equalities: Objective | None = None,
         args: Args = (),
         run_args: Args = (),
         derivatives: int = 0,
     ) -> "Request":
         """`derivatives` is the order to which the caller will differentiate `fun`."""
-        if not callable(fun):
-            raise TypeError(f"fun={fun!r} must be a function of one point.")
-        if not (constraints is None or callable(constraints)):
-            raise TypeError(
-                f"constraints={constraints!r} must be one function that returns all their values."
-            )
+        functions = _checked(fun, constraints=constraints, equalities=equalities)
         numbers, args = run_numbers(runs), as_tuple("args", args)
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
-        on_host = any(isinstance(f, Host) for f in (fun, constraints))
-        if on_host and not under_a_transformation():
-            host = HostObjective(fun, constraints, args, jax.device_get(run_args))
+        if any(isinstance(f, Host) for f in functions.values()) and not under_a_transformation():
+            tolerance, rows = float(setup.equality_tolerance), jax.device_get(run_args)
+            host = HostObjective(fun, constraints, equalities, tolerance, args, rows)
         else:
-            for name, data in {"args": args, "run_args": run_args}.items():
-                check_traceable(name, data)
-                precision.check_data(name, data)
-            shapes = task.point, args + one_row(run_args)
-            order = max(derivatives, task.algorithm.uses_gradient)
-
-            def prepared(name: str, function: Objective) -> TracedFunction | Function:
-                return Function.of(function) if on_host else traced(name, function, *shapes, order)
-
-            limits = None if constraints is None else prepared("constraints", constraints)
-            task = dataclasses.replace(
-                task, objective=prepared("fun", fun), constraints=limits, args=args
-            )
+            task = _with_functions(task, functions, args, run_args, derivatives)
         request = cls(
             setup=setup,
             fun=fun,
             constraints=constraints,
+            equalities=equalities,
             args=args,
             run_args=run_args,
+            x0=setup.own_x0(task, numbers),
             runs=numbers,
             has_run_axis=runs is not None,
             task=task,
@@ -97,17 +88,27 @@ class Request:
 
     def settled(self, *, several_objectives: bool) -> "Request":
         """The request with its default no longer open."""
-        task = self.task
         if self.default_is_open and several_objectives:
-            task = dataclasses.replace(
-                self.setup.task(several_objectives=True),
-                objective=task.objective,
-                constraints=task.constraints,
-                args=task.args,
-            )
+            return self._with_default(self.setup.task(several_objectives=True))
+        return dataclasses.replace(self, default_is_open=False)
+
+    def resuming(self, name: str | None) -> "Request":
+        """The request that goes on with what the algorithm of that `name` began."""
+        if self.setup.algorithm is not None or name in (None, self.task.algorithm.name):
+            return self
+        several = name == "NSGA2"
+        return self._with_default(self.setup.task(several_objectives=several, resumed=name))
+
+    def _with_default(self, task: Task) -> "Request":
+        task = dataclasses.replace(task, args=self.task.args, **self.task.functions)
         return dataclasses.replace(
             self, task=task, variants=(task.algorithm,), default_is_open=False
         )
+
+    def starts(self, places: np.ndarray | np.int64) -> Start:
+        """Of the runs at those places in `runs`."""
+        numbers = (self.runs.start + self.runs.step * places).astype(np.int32)
+        return Start(numbers, None if self.x0 is None else self.x0[places])
 
     @property
     def size(self) -> int:
@@ -123,7 +124,7 @@ class Request:
     @property
     def mesh(self) -> AbstractMesh | None:
         """The devices that the search has to share with its objective, or with traced data."""
-        for each in self.task.objective, self.task.constraints:
+        for each in self.task.functions.values():
             if isinstance(each, TracedFunction) and each.code.mesh is not None:
                 return each.code.mesh
         return mesh_of_data((self.task, self.run_args)) if under_a_transformation() else None
@@ -134,8 +135,7 @@ class Request:
             return self.task, self.run_args
         task = self.task.without_objective()
         task, args, run_args = whole_on_each_device((task, self.args, self.run_args))
-        functions = {"objective": self.task.objective, "constraints": self.task.constraints}
-        return dataclasses.replace(task, args=args, **functions), run_args
+        return dataclasses.replace(task, args=args, **self.task.functions), run_args
 
     def check_objectives(self) -> None:
         """Raise now what tracing the algorithm with the objective would raise later."""
@@ -143,6 +143,41 @@ class Request:
             refuse_gradients(self.task.algorithm)
         elif (count := self.objectives) is not None:
             check_shape(self.task.algorithm, np.empty((1, count)))
+
+
+def _checked(fun: Objective, **limits: Objective | None) -> dict[str, Objective]:
+    """The functions that were given, by their arguments' names."""
+    if not callable(fun):
+        raise TypeError(f"fun={fun!r} must be a function of one point.")
+    for name, function in limits.items():
+        if not (function is None or callable(function)):
+            raise TypeError(
+                f"{name}={function!r} must be one function that returns all their values."
+            )
+    return {"fun": fun} | {name: each for name, each in limits.items() if each is not None}
+
+
+def _with_functions(
+    task: Task, functions: dict[str, Objective], args: Args, run_args: Args, derivatives: int
+) -> Task:
+    """`task` with the user's functions in it, and with their gradients if it can use them."""
+    for name, data in {"args": args, "run_args": run_args}.items():
+        check_traceable(name, data)
+        precision.check_data(name, data)
+    on_host, keen = (
+        any(isinstance(f, Host) for f in functions.values()),
+        task.algorithm.with_gradient(),
+    )
+    shapes, order = (task.point, args + one_row(run_args)), max(derivatives, keen.uses_gradient)
+    prepared: dict[str, Any] = {
+        name: Function.of(each) if on_host else traced(name, each, *shapes, order)
+        for name, each in functions.items()
+    }
+    task = dataclasses.replace(task, objective=prepared.pop("fun"), args=args, **prepared)
+    if on_host or keen is task.algorithm:
+        return task
+    with_gradient = dataclasses.replace(task, algorithm=keen)
+    return with_gradient if has_useful_gradient(with_gradient, one_row(run_args)) else task
 
 
 def merged(requests: Sequence[Request]) -> list[tuple[Request, list[int]]]:

@@ -13,6 +13,8 @@ from jaxevo import random
 from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
 from jaxevo.algorithms.default import default_algorithm
+from jaxevo.engine.plan.data import rows_in
+from jaxevo.engine.plan.starts import PerRunPoints, own_genomes
 from jaxevo.engine.plan.tracing import with_current_algorithm
 from jaxevo.engine.run.task import Task
 from jaxevo.spaces import Space
@@ -34,6 +36,7 @@ class Setup:
     x0: PyTree
     history: int
     maximize: bool
+    equality_tolerance: Scalar = 1e-4
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, Space):
@@ -48,18 +51,42 @@ class Setup:
             target=None if self.target is None else checks.real("target", self.target),
             history=checks.whole("history", self.history, 0, MAX_HISTORY),
             maximize=checks.flag("maximize", self.maximize),
+            equality_tolerance=checks.real("equality_tolerance", self.equality_tolerance, 0),
         )
 
-    def _settled_algorithm(self, several_objectives: bool) -> Algorithm:
+    @property
+    def _points_for_each_run(self) -> int:
+        if isinstance(self.x0, PerRunPoints):
+            return own_genomes(self.x0, self.space).shape[1]
+        return 0 if self.x0 is None else len(self.space.encode(self.x0))
+
+    def own_x0(self, task: Task, runs: range) -> AnyArray | None:
+        """For each of `runs`, the genomes that are its alone."""
+        if not isinstance(self.x0, PerRunPoints):
+            return None
+        genomes = own_genomes(self.x0, task.space)
+        if (rows := rows_in(genomes, runs)) is None:
+            raise ValueError(
+                f"x0=per_run(...) holds points for {len(genomes)} run(s), but there are "
+                f"{len(runs)}; give it one row for each run, and set runs to match."
+            )
+        return rows if checks.is_traced(rows) else np.asarray(rows)
+
+    def _settled_algorithm(
+        self, starts: int, several_objectives: bool, name: str | None
+    ) -> Algorithm:
         """The one place where the default is chosen."""
         if self.algorithm is not None:
             return self.algorithm
-        starts = 0 if self.x0 is None else len(self.space.encode(self.x0))
-        return default_algorithm(self.space, self.max_evals, starts, several_objectives)
+        return default_algorithm(self.space, self.max_evals, starts, several_objectives, name)
 
-    def task(self, *, several_objectives: bool = False) -> Task:
-        """The task, still without an objective. `several_objectives` only picks the default."""
-        algorithm = self._settled_algorithm(several_objectives)
+    def task(self, *, several_objectives: bool = False, resumed: str | None = None) -> Task:
+        """The task, still without an objective.
+
+        The arguments only pick the default; `resumed` names the algorithm in a checkpoint.
+        """
+        starts = self._points_for_each_run
+        algorithm = self._settled_algorithm(starts, several_objectives, resumed)
         if self.target is not None and algorithm.several_objectives:
             raise ValueError(
                 f"target={self.target!r} has no meaning for several objectives; leave it out."
@@ -81,10 +108,11 @@ class Setup:
             max_evals=cast(Array, np.int32(self.max_evals)),
             target=in_dtype(-np.inf if self.target is None else sign * self.target),
             marks=cast(Array, marks),
-            x0=None if self.x0 is None else space.encode(self.x0),
+            x0=space.encode(self.x0) if starts and not isinstance(self.x0, PerRunPoints) else None,
+            equality_tolerance=cast(Array, in_dtype(self.equality_tolerance)),
             maximize=self.maximize,
         )
-        _check_first_population(task)
+        _check_first_population(task, starts)
         return with_current_algorithm(task)
 
 
@@ -96,15 +124,15 @@ def _check_algorithm(algorithm: object) -> None:
         raise TypeError(f"algorithm={algorithm!r} must be an algorithm such as {fix}.")
 
 
-def _check_first_population(task: Task) -> None:
+def _check_first_population(task: Task, starts: int) -> None:
     size = task.first_size
     if task.max_evals < size:
         raise ValueError(
             f"max_evals={task.max_evals} is below the population of {size}; "
             "raise max_evals or lower population."
         )
-    if task.x0 is not None and len(task.x0) > size:
+    if starts > size:
         raise ValueError(
-            f"x0 holds {len(task.x0)} points, more than the population of {size}; "
+            f"x0 holds {starts} points, more than the population of {size}; "
             "pass fewer or raise population."
         )

@@ -103,8 +103,7 @@ def _as_one_array(name: str, value: PyTree) -> Array:
     for part in parts:
         if jnp.iscomplexobj(part) or is_key(part):
             raise TypeError(f"{name} returned {part.dtype} values; it must return real numbers.")
-        if name == "constraints":
-            refuse_booleans(part)
+        refuse_booleans(name, part)
     if jax.tree_util.all_leaves([value]):
         return parts[0]
     return jnp.concatenate([part.ravel() for part in parts] or [jnp.zeros(0)])
@@ -179,7 +178,7 @@ def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
         try:
             trace = jax.make_jaxpr(function)(*shapes)
         except Exception:  # if the search needs this derivative, it will raise there
-            return object()
+            break
         forms.append(form_of(trace.jaxpr, trace.consts))
     return tuple(forms)
 

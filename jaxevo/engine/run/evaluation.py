@@ -11,10 +11,17 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 from jaxevo._core.function import Function
-from jaxevo.engine.run.host import traced_values
+from jaxevo.engine.run.host import refuse_gradients, traced_values
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Answer, Values, check_shape, total_violation
+from jaxevo.engine.run.values import (
+    Answer,
+    Values,
+    check_shape,
+    values_with,
+    with_excess_for,
+)
 from jaxevo.fast import branch, compute_once, take
+from jaxevo.fast.control import map_rows
 from jaxevo.fast.indexing import compact
 from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, settled_layout
 from jaxevo.fast.programs import largest_array, operation_count
@@ -24,12 +31,29 @@ _COSTLY = 2**17  # operations in one evaluation
 
 
 def _point_values(task: Task, run_args: Args, genome: Array) -> Values:
-    assert task.objective is not None
     x, args, dtype = task.space.decode(genome), task.args + run_args, task.space.dtype
-    fun = task.objective(x, *args).astype(dtype)
-    if task.constraints is None:
-        return Values(fun, None)
-    return Values(fun, total_violation(task.constraints(x, *args), dtype))
+    found = {name: function(x, *args) for name, function in task.functions.items()}
+    fun = found.pop("objective").astype(dtype)
+    limits = {name: values.ravel() for name, values in found.items()}
+    values = values_with(fun, limits, task.equality_tolerance, dtype)
+    return with_excess_for(task.algorithm, task.space.size, values)
+
+
+def point_slopes(task: Task, run_args: Args, genome: Array) -> Answer:
+    """One point's values, with the gradients of its cost and of any single constraints."""
+
+    def outputs(genome: Array) -> tuple[PyTree, Values]:
+        values = _point_values(task, run_args, genome)
+        values = values._replace(fun=check_shape(task.algorithm, values.fun[None])[0])
+        return (task.sign * values.fun, values.excess), values
+
+    found: PyTree = jax.vjp(outputs, genome, has_aux=True)  # type: ignore[call-overload]
+    (cost, excess), pull_back, values = found
+    if excess is None:
+        return Answer(values, jnp.int32(1), *pull_back((jnp.ones_like(cost), None)))
+    rows = jnp.eye(1 + len(excess), dtype=cost.dtype)
+    slopes = map_rows(lambda row: pull_back((row[0], row[1:]))[0], rows)
+    return Answer(values, jnp.int32(1), slopes[0], slopes[1:])
 
 
 def _is_host(task: Task) -> bool:
@@ -62,20 +86,22 @@ def values_of(task: Task, run_args: Args, genomes: Array, mask: Array | None = N
     return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
 
-def _traced_point(task: Task, run_args: Args) -> Jaxpr:
+def traced_point(
+    task: Task, run_args: Args, function: Callable[..., PyTree] = _point_values
+) -> Jaxpr:
     """One evaluation, with the point as the last input."""
     genome = jax.eval_shape(lambda space: space.genes.sample(0, 1)[0], task.space)
-    return jax.make_jaxpr(_point_values)(task, run_args, genome).jaxpr
+    return jax.make_jaxpr(function)(task, run_args, genome).jaxpr
 
 
 def operations(task: Task, run_args: Args) -> int:
     """Roughly how many operations on single numbers one evaluation makes."""
-    return _COSTLY if _is_host(task) else operation_count(_traced_point(task, run_args))
+    return _COSTLY if _is_host(task) else operation_count(traced_point(task, run_args))
 
 
 def evaluation_bytes(task: Task, run_args: Args) -> int:
     """A guess at the scratch of one evaluation: its largest array, twice."""
-    return 0 if _is_host(task) else 2 * largest_array(_traced_point(task, run_args))
+    return 0 if _is_host(task) else 2 * largest_array(traced_point(task, run_args))
 
 
 def is_costly(task: Task, run_args: Args) -> bool:
@@ -88,18 +114,21 @@ def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyT
     if not task.algorithm.uses_gradient:
         return Answer(*_wanted_values(task, run_args, genomes, mask))
 
-    def first_cost(genome: Array) -> tuple[Array, Values]:
-        values = values_of(task, run_args, genome[None], mask[:1])
-        return task.sign * values.fun[0], values
+    if _is_host(task):
+        refuse_gradients(task.algorithm)
 
     def with_gradient() -> Answer:
-        gradient, first = jax.grad(first_cost, has_aux=True)(genomes[0])
-        values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, mask.shape), first)
-        return Answer(values, jnp.int32(1), gradient)
+        answer = compute_once(point_slopes(task, run_args, genomes[0]))
+        values = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(mask), *a.shape)), answer.values)
+        return answer._replace(values=values)
 
     def without() -> Answer:
         values, computed = _wanted_values(task, run_args, genomes, mask)
-        return Answer(values, computed, jnp.zeros_like(genomes[0]))
+        gradient, excess = jnp.zeros_like(genomes[0]), values.excess
+        jacobian = (
+            None if excess is None else jnp.zeros((excess.shape[1], len(gradient)), excess.dtype)
+        )
+        return Answer(values, computed, gradient, jacobian)
 
     return branch(task.algorithm.wants_gradient(state), with_gradient, without)
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxevo._core.futures import results_of
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.run.host_values import narrowed, read_values
+from jaxevo.engine.run.host_values import Told, narrowed, read_values
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Values, check_shape
+from jaxevo.engine.run.values import Values, check_shape, with_excess_for
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.types import Args, Objective, PyTree
 
@@ -54,16 +54,19 @@ def host(fun: Objective, *, executor: Executor | None = None) -> Host:
 
 def refuse_gradients(algorithm: Algorithm) -> None:
     if algorithm.uses_gradient:
+        has_choice = hasattr(algorithm, "gradient")
+        other = "gradient='auto'" if has_choice else "local_search=je.ops.SolisWets()"
         raise TypeError(
             f"This {algorithm.name} needs gradients, which values from outside JAX do not have; "
-            "pass local_search=je.ops.SolisWets(), or a JAX objective to minimize."
+            f"pass {other}, or a JAX objective to minimize."
         )
 
 
-def _call_both(fun: Objective, constraints: Objective | None, x: PyTree, args: Args) -> Args:
+def _call_all(functions: Sequence[Objective | None], x: PyTree, args: Args) -> Args:
     """At module level so that a process pool can pickle it. Each gets a point of its own."""
-    excess = None if constraints is None else constraints(jax.tree.map(np.copy, x), *args)
-    return fun(x, *args), excess
+    fun, *limits = functions
+    found = [None if each is None else each(jax.tree.map(np.copy, x), *args) for each in limits]
+    return fun(x, *args), *found  # type: ignore[misc]
 
 
 def _bare(function: PyTree) -> PyTree:
@@ -75,32 +78,35 @@ class HostObjective(NamedTuple):
 
     fun: Objective
     constraints: Objective | None
+    equalities: Objective | None
+    equality_tolerance: float
     args: Args
     run_args: Args = ()
 
     def values(self, points: PyTree, rows: Sequence[int], dtype: np.dtype) -> Values:
         """The values of `points`, each of which belongs to one of the `rows` of `run_args`."""
-        pair = self.fun, self.constraints
-        executor = next((f.executor for f in pair if isinstance(f, Host) and f.executor), None)
-        fun, constraints = (_bare(f) for f in pair)
+        given = self.fun, self.constraints, self.equalities
+        executor = next((f.executor for f in given if isinstance(f, Host) and f.executor), None)
+        functions = [_bare(f) for f in given]
         args = {row: self.args + rows_of(self.run_args, row) for row in set(rows)}
         leaves, tree = jax.tree.flatten(points)
         each = zip(*(np.array(leaf) for leaf in leaves), strict=True)
         calls = [
-            (fun, constraints, jax.tree.unflatten(tree, point), args[row])
+            (functions, jax.tree.unflatten(tree, point), args[row])
             for point, row in zip(each, rows, strict=True)
         ]
         if executor is None:
-            answers = [_call_both(*call) for call in calls]
+            answers = [_call_all(*call) for call in calls]
         else:
-            futures = [executor.submit(_call_both, *call) for call in calls]
+            futures = [executor.submit(_call_all, *call) for call in calls]
             try:
                 answers = results_of(futures)
             finally:
                 for future in futures:
                     future.cancel()
-        values, excess = zip(*answers, strict=True)
-        return read_values("fun", values, None if constraints is None else excess, points, dtype)
+        columns = zip(given, zip(*answers, strict=True), strict=True)
+        told = Told(*(None if function is None else column for function, column in columns))
+        return read_values("fun", told, self.equality_tolerance, points, dtype)
 
 
 def spread_out(values: Values, mask: np.ndarray) -> Values:
@@ -126,18 +132,21 @@ def traced_values(task: Task, run_args: Args, genomes: Array, mask: Array | None
     algorithm = jax.tree.map(lambda _: 0, task.algorithm)  # the callback must hold no tracer
     dtype, sign = task.space.dtype, task.sign
     slots: PyTree = jax.ShapeDtypeStruct(mask.shape, dtype)
-    shapes = Values(slots, None if task.constraints is None else slots)
+    shapes = Values(slots, slots if len(task.functions) > 1 else None)
 
     def callback(*operands: PyTree) -> Values:
-        fun, constraints, points, args, mask = jax.tree.map(np.asarray, operands)
+        functions, tolerance, points, args, mask = jax.tree.map(np.asarray, operands)
         if not mask.any():
             return jax.tree.map(lambda _: np.zeros(mask.shape, dtype), shapes)
         wanted = rows_of(points, mask)
-        problem = HostObjective(fun.unwrap(), constraints and constraints.unwrap(), args)
+        problem = HostObjective(*(f and f.unwrap() for f in functions), float(tolerance), args)  # type: ignore[call-arg]
         values = problem.values(wanted, [0] * mask.sum(), dtype)
-        values = values._replace(fun=check_shape(algorithm, values.fun))
+        values = values._replace(fun=check_shape(algorithm, values.fun), excess=None)
         return spread_out(narrowed(values, dtype, sign, first=int(is_first)), mask)
 
     points = jax.vmap(task.space.decode)(genomes)
-    operands = task.objective, task.constraints, points, task.args + run_args, mask
-    return jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")
+    functions = task.objective, task.constraints, task.equalities
+    operands = functions, task.equality_tolerance, points, task.args + run_args, mask
+    # How many constraints there are cannot be known here, so their violation stands for them.
+    values = jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")
+    return with_excess_for(task.algorithm, task.space.size, values)

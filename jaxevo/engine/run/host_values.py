@@ -3,12 +3,17 @@
 import math
 import numbers
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxevo._core import precision
-from jaxevo.engine.run.values import Values, refuse_booleans, total_violation
+from jaxevo.engine.run.values import (
+    Values,
+    refuse_booleans,
+    values_with,
+)
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.types import PyTree
 
@@ -68,22 +73,57 @@ def _objectives(name: str, given: PyTree, points: PyTree) -> np.ndarray:
     return np.array(rows)
 
 
-def _violations(given: PyTree, points: PyTree, dtype: np.dtype) -> np.ndarray:
-    def read(answer: PyTree) -> PyTree:
+def _table(name: str, given: PyTree, points: PyTree) -> tuple[np.ndarray, bool]:
+    """A row of numbers for each point; and whether all had as many. If not, zeros fill up."""
+    table = _plain_array(given)
+    if table is not None and not _may_hide_booleans(given[0]):
+        refuse_booleans(name, table)
+        return table.reshape(len(table), -1), True
+
+    def read(answer: PyTree) -> np.ndarray:
         parts = _parts(answer)
         for part in parts:
-            refuse_booleans(part)
-        return total_violation(np.concatenate(parts or [np.zeros(0)]), dtype, np)
+            refuse_booleans(name, part)
+        return np.concatenate(parts or [np.zeros(0)])
 
-    return np.array(_each("constraints", given, points, read))
+    rows = _each(name, given, points, read)
+    width = max(map(len, rows))
+    if all(len(row) == width for row in rows):
+        return np.array(rows), True
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows]), False
 
 
-def read_values(name: str, fun: PyTree, excess: PyTree, points: PyTree, dtype: np.dtype) -> Values:
+def _may_hide_booleans(answer: PyTree) -> bool:
+    """NumPy would make numbers of those that stand beside numbers."""
+    return isinstance(answer, list | tuple) and not all(isinstance(a, float) for a in answer)
+
+
+class Told(NamedTuple):
+    """What Python gave for some points, a row for each."""
+
+    fun: PyTree
+    constraints: PyTree = None
+    equalities: PyTree = None
+
+    @property
+    def limits(self) -> dict[str, PyTree]:
+        """Those of the last two that were given."""
+        given = {"constraints": self.constraints, "equalities": self.equalities}
+        return {name: rows for name, rows in given.items() if rows is not None}
+
+
+def read_values(name: str, told: Told, tolerance: float, points: PyTree, dtype: np.dtype) -> Values:
     """The answers for some `points`. The objective's keep all their digits until `narrowed`."""
+    tables = {key: _table(key, rows, points) for key, rows in told.limits.items()}
+    fun = _objectives(name, told.fun, points)
+    limits = {key: table for key, (table, _) in tables.items()}
     with np.errstate(over="ignore", invalid="ignore"):
-        violation = None if excess is None else _violations(excess, points, dtype)
-    values = _objectives(name, fun, points)
-    return Values._make((values.ravel() if values.size == len(values) else values, violation))
+        values = values_with(
+            fun.ravel() if fun.size == len(fun) else fun, limits, tolerance, dtype, np
+        )
+    return (
+        values if all(is_even for _, is_even in tables.values()) else values._replace(excess=None)
+    )
 
 
 def narrowed(values: Values, dtype: np.dtype, sign: int, first: int = 0) -> Values:
@@ -98,4 +138,4 @@ def narrowed(values: Values, dtype: np.dtype, sign: int, first: int = 0) -> Valu
         for population in np.split(fun, first) if first else ():
             precision.check_values(population, sign)
     with np.errstate(over="ignore"):
-        return Values._make((fun.astype(dtype), values.violation))
+        return values._replace(fun=fun.astype(dtype))  # type: ignore[arg-type]

@@ -13,6 +13,13 @@ from jaxevo.types import Cost, Genomes, PyTree
 PATIENCE = 10_000  # steps in a row that ask for nothing before a run counts as stalled
 
 
+class Start(NamedTuple):
+    """What sets one run apart before it has begun."""
+
+    number: PyTree
+    x0: Genomes | None = None  # its own, in place of the task's
+
+
 class Best(NamedTuple):
     """The best point so far; with several objectives, the best in each."""
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo.algorithms import Batch
+from jaxevo.algorithms.base import Constraints
 from jaxevo.engine.run import history
-from jaxevo.engine.run.state import Best, Record, Run, is_running, on_target
+from jaxevo.engine.run.state import Best, Record, Run, Start, is_running, on_target
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values, cost_of
 from jaxevo.engine.storage.result import Result, Status
@@ -44,12 +45,12 @@ def _to_evaluate(genes: Genes, genomes: Genomes) -> Array:
 
 
 @jax.jit
-def first(task: Task, number: Array) -> Array:
+def first(task: Task, start: Start) -> Array:
     """The first population: `x0`, then random genomes."""
-    genes = task.space.genes
-    genomes = task.algorithm.first_population(_keys(random.fold_in(task.key, number), 0)[0], genes)
-    if task.x0 is not None:
-        genomes = jnp.concatenate([task.x0, genomes[len(task.x0) :]])
+    genes, key = task.space.genes, random.fold_in(task.key, start.number)
+    genomes = task.algorithm.first_population(_keys(key, 0)[0], genes)
+    if (x0 := task.x0 if start.x0 is None else start.x0) is not None:
+        genomes = jnp.concatenate([x0, genomes[len(x0) :]])
     return _to_evaluate(genes, genomes)
 
 
@@ -62,11 +63,13 @@ def _batch(
 ) -> tuple[Batch, Best]:
     """The batch that brought the count to `evals`, and its best point in each objective."""
     cost = compute_once(cost_of(values, mask, task.maximize))
-    columns = None, 1, Values._make((1, None))
+    columns = None, 1, Values._make((1, None, None))
     best_row = jax.vmap(_best_row, columns) if cost.ndim == 2 else _best_row
     genes = task.space.genes
     x = genes.repair(genomes) if isinstance(genes, Bits) else genomes
     batch = Batch(x, cost, mask, task.max_evals - evals, values)
+    if values.excess is not None:
+        batch = batch._replace(constraints=Constraints(task.sign * values.fun, values.excess))
     return batch, best_row(genomes, cost, values)
 
 
@@ -88,7 +91,7 @@ def blank_values(task: Task, genomes: Genomes) -> Values:
 def with_blank_values(task: Task) -> Record:
     """A run as `init` leaves it, for those who need its form and have no objective."""
     number = jnp.int32(0)
-    genomes = first(task, number)
+    genomes = first(task, Start(number))
     return init(task, number, genomes, blank_values(task, genomes))
 
 
@@ -105,11 +108,11 @@ def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
 @jax.jit
 def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer) -> Run:
     """The run after a proposal was answered."""
-    (genomes, mask, used), (values, computed, gradient) = proposal, answer
+    (genomes, mask, used), (values, computed, gradient, jacobian) = proposal, answer
     batch, best = _batch(task, genomes, mask, values, run.evals + used)
-    state = task.algorithm.tell(
-        _keys(run.key, run.step)[1], genes, run.state, batch._replace(gradient=gradient)
-    )
+    constraints = batch.constraints and batch.constraints._replace(jacobian=jacobian)
+    batch = batch._replace(gradient=gradient, constraints=constraints)
+    state = task.algorithm.tell(_keys(run.key, run.step)[1], genes, run.state, batch)
     improved = best.cost < run.best.cost
     keep = choose if improved.ndim else replace_if
     return Run(

@@ -1,6 +1,7 @@
 """What all the runs of a search share, as a pytree in which only sizes are static."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
@@ -12,6 +13,8 @@ from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Args, Genes, PyTree
 
+_FUNCTIONS = "objective", "constraints", "equalities"
+
 
 def _genes(space: Space) -> Genes:
     return space.genes
@@ -19,6 +22,11 @@ def _genes(space: Space) -> Genes:
 
 def _a_point(space: Space) -> PyTree:
     return space.decode(space.genes.sample(0, 1)[0])
+
+
+def point_shapes(space: Space) -> PyTree:
+    """Shapes with the structure of a point."""
+    return shapes_of(_a_point, space)
 
 
 @jax.tree_util.register_dataclass
@@ -33,17 +41,24 @@ class Task:
     target: AnyArray  # as a cost; -inf for none
     marks: Array  # the evaluation counts at which the history is written
     x0: AnyArray | None  # genomes
+    equality_tolerance: Array
     maximize: bool = dataclasses.field(metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.
     objective: TracedFunction | Function | None = None
     constraints: TracedFunction | Function | None = None
+    equalities: TracedFunction | Function | None = None
     args: Args = ()
     #: Differs whenever an algorithm or operator of the user's own has come to compute otherwise.
     version: object = dataclasses.field(default=None, metadata={"static": True})
 
     def without_objective(self) -> "Task":
         """What the algorithm's side needs, so that its traces serve every objective."""
-        return dataclasses.replace(self, objective=None, constraints=None, args=())
+        return dataclasses.replace(self, **dict.fromkeys(_FUNCTIONS), args=())  # type: ignore[arg-type]
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """The user's, by the name of their field. Those that were not given are left out."""
+        return {name: getattr(self, name) for name in _FUNCTIONS if getattr(self, name) is not None}
 
     @property
     def sign(self) -> int:
@@ -52,8 +67,7 @@ class Task:
 
     @property
     def point(self) -> PyTree:
-        """Shapes with the structure of a point."""
-        return shapes_of(_a_point, self.space)
+        return point_shapes(self.space)
 
     @property
     def first_size(self) -> int:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxevo._core.cost import infeasible_cost, infeasible_floor
 from jaxevo.algorithms import Algorithm
 from jaxevo.fast import choose
-from jaxevo.types import AnyArray
+from jaxevo.types import AnyArray, PyTree, Scalar
 
 A = TypeVar("A", Array, np.ndarray)
 
@@ -22,6 +22,7 @@ class Values(NamedTuple):
 
     fun: Array
     violation: Array | None  # None without constraints
+    excess: Array | None = None  # each constraint's own value, if the algorithm takes them
 
 
 class Answer(NamedTuple):
@@ -30,23 +31,60 @@ class Answer(NamedTuple):
     values: Values
     computed: Array  # how many evaluations it took, padding included
     gradient: Array | None = None  # of the first slot's cost
+    jacobian: Array | None = None  # of its `excess`
 
 
-def refuse_booleans(excess: AnyArray) -> None:
-    if excess.dtype == bool:
+_IN_PLACE_OF_BOOLEANS = {
+    "constraints": "<= 0 where a point is feasible, such as 1 - x for x >= 1",
+    "equalities": "0 where a point is feasible, such as x - 1 for x == 1",
+}
+
+
+def refuse_booleans(name: str, values: AnyArray) -> None:
+    if values.dtype == bool and name in _IN_PLACE_OF_BOOLEANS:
         raise TypeError(
-            "constraints returned booleans; return numbers that are <= 0 where a point is "
-            "feasible, such as 1 - x for x >= 1."
+            f"{name} returned booleans; return numbers that are {_IN_PLACE_OF_BOOLEANS[name]}."
         )
 
 
-def total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType = jnp) -> Array:
-    """The sum of the constraints' positive parts. NaN is the worst violation."""
-    refuse_booleans(excess)
-    total = xp.sum(xp.maximum(excess, 0))
+def values_with(
+    fun: PyTree, limits: dict[str, PyTree], tolerance: Scalar, dtype: np.dtype, xp: ModuleType = jnp
+) -> Values:
+    """With the rows of any "constraints" and "equalities". An equality is a wall on either side."""
+    if not limits:
+        return Values(fun, None)
+    parts = [limits["constraints"]] if "constraints" in limits else []
+    if "equalities" in limits:
+        parts += [limits["equalities"] - tolerance, -tolerance - limits["equalities"]]
+    excess = xp.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+    return Values(fun, _total_violation(excess, dtype, xp), excess.astype(dtype))
+
+
+def _total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType) -> Array:
+    """The sum of each row's positive parts. NaN is the worst violation."""
+    total = xp.sum(xp.maximum(excess, 0), axis=-1)
     # A violation too small for `dtype` is still one.
     kept = xp.where(total > 0, xp.maximum(total.astype(dtype), np.finfo(dtype).tiny), 0)
     return xp.where(xp.isnan(total), np.inf, kept).astype(dtype)
+
+
+def with_excess_for(algorithm: Algorithm, variables: int, values: Values) -> Values:
+    """`values` as the algorithm is to get them: with the single constraints only if it asks."""
+    if values.violation is None:
+        return values
+    excess = values.violation[..., None] if values.excess is None else values.excess
+    taken = algorithm.takes_constraints(excess.shape[-1], variables)
+    return values._replace(excess=excess if taken else None)
+
+
+def with_excess_like(like: Values, values: Values, xp: ModuleType = jnp) -> Values:
+    """`values` with the columns of `like`. The violation stands in for any other number of them."""
+    if like.excess is None or values.violation is None:
+        return values._replace(excess=None)
+    shape = *values.violation.shape, like.excess.shape[-1]
+    if values.excess is not None and values.excess.shape == shape:
+        return values
+    return values._replace(excess=xp.broadcast_to(values.violation[..., None], shape))
 
 
 def check_shape(algorithm: Algorithm, fun: A) -> A:

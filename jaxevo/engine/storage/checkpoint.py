@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -31,6 +32,12 @@ def first_difference(saved: dict[str, Json], given: dict[str, Json]) -> str | No
     return None
 
 
+def own_path(path: archive.PathLike, place: tuple[int, int]) -> Path:
+    """The file of the process at that `place`."""
+    path, (index, count) = archive.as_path("checkpoint", path), place
+    return path.with_name(f"{path.name}.{index}-of-{count}") if count > 1 else path
+
+
 class Checkpoint:
     """A file that follows some tables. As a context manager, it saves on the way out.
 
@@ -53,9 +60,7 @@ class Checkpoint:
         allowance: float = 0.02,
         place: tuple[int, int] = (0, 1),
     ) -> None:
-        self.path, (index, count) = archive.as_path("checkpoint", path), place
-        if count > 1:
-            self.path = self.path.with_name(f"{self.path.name}.{index}-of-{count}")
+        self.path = own_path(path, place)
         self._kind, self._notes = kind, {"settings": settings, **notes}
         self._tables = [table for table, _ in searches]
         self._lock, self._unsaved = threading.Lock(), False

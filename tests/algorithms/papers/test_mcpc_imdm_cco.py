@@ -25,6 +25,7 @@ def assert_alike(ours, theirs):
 
 
 @pytest.mark.parametrize(("label_bits", "variant"), [(3, "E1"), (2, "E2")])
+@pytest.mark.alternating
 def test_mcpc_behaves_as_a_plain_numpy_version(label_bits, variant, layout):
     settings, record = {"label_bits": label_bits, "variant": variant}, []
     result = solve(je.problems.schwefel(5), je.MCPC(population=200, **settings), 200 * 31)
@@ -101,6 +102,7 @@ def test_line_crossovers_follow_their_formulas(x64, quick_compile, layout):
         assert_share(steps[abs(steps[:, 0]) > 1e-9, 0] > 0, 0.9)
 
 
+@pytest.mark.alternating
 def test_cco_behaves_as_a_plain_numpy_version(layout):
     result, record = solve(je.problems.rastrigin(10), je.CCO(), 100 + 400 * 12, history=200), []
     assert_alike(result.fun, numpy_versions.cco(0, 100, 12, record=record)[1])

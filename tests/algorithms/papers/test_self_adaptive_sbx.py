@@ -42,6 +42,7 @@ def plain_run(seed, size=40, n=8, generations=60):
     return best, eta[np.argsort(np.sum(x**2, axis=1))[:6]].mean(), evals
 
 
+@pytest.mark.alternating
 def test_it_behaves_as_a_plain_numpy_version(x64, layout):
     plain = np.array([plain_run(seed) for seed in range(100)])
     space = je.Box(-np.inf, np.inf, shape=8, init=(10, 15))

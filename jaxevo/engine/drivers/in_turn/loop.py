@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxevo.engine.run import history, steps
 from jaxevo.engine.run.evaluation import evaluate, values_of
-from jaxevo.engine.run.state import Record, Run, is_running
+from jaxevo.engine.run.state import Record, Run, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.kernel import kernel
@@ -29,12 +29,12 @@ def in_kernels(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return kernel(functools.partial(program, as_is), functools.partial(program, kernel))
 
 
-def start(wrap: Wrap, task: Task, number: Array, run_args: Args) -> Record:
-    """Run `number` after its first population."""
+def start(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Record:
+    """A run after its first population."""
     search = task.without_objective()
-    genomes = wrap(steps.first)(search, number)
+    genomes = wrap(steps.first)(search, own)
     values = values_of(task, run_args, genomes)
-    return wrap(steps.init)(search, number, genomes, values)
+    return wrap(steps.init)(search, own.number, genomes, values)
 
 
 def advance(
@@ -67,6 +67,6 @@ def advance(
     return record, steps.result(task, record)
 
 
-def solve(wrap: Wrap, task: Task, number: Array, run_args: Args) -> Result:
+def solve(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Result:
     """A whole run."""
-    return advance(wrap, task, start(wrap, task, number, run_args), run_args, task.max_evals)[1]
+    return advance(wrap, task, start(wrap, task, own, run_args), run_args, task.max_evals)[1]

@@ -24,7 +24,7 @@ from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.plan import machine, memory
 from jaxevo.engine.run import shapes
-from jaxevo.engine.run.state import Record
+from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result, Status, rows_of
 from jaxevo.engine.storage.run_table import Tile
@@ -57,7 +57,7 @@ def _one_after_another(
 
 def _start(task: Task, tile: PerRun, count: Array) -> Record:
     def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Record:
-        return loop.start(wrap, own.task(task), own.number, own.run_args)
+        return loop.start(wrap, own.task(task), own.start, own.run_args)
 
     return _one_after_another(one, task, tile, count)
 
@@ -69,7 +69,9 @@ def _advance(
         (task, pause), (own, record) = shared, run
         return loop.advance(wrap, own.task(task), record, own.run_args, pause)
 
-    return _one_after_another(one, (task, pause), (tile._replace(number=None), records), count)
+    return _one_after_another(
+        one, (task, pause), (tile._replace(start=Start(None)), records), count
+    )
 
 
 @dataclasses.dataclass

@@ -19,7 +19,7 @@ from jaxevo.engine.plan import memory
 from jaxevo.engine.run import history, steps
 from jaxevo.engine.run.evaluation import evaluate, evaluation_bytes, is_costly
 from jaxevo.engine.run.shapes import size_in_bytes
-from jaxevo.engine.run.state import Record, Run, is_running
+from jaxevo.engine.run.state import Record, Run, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import History, Result
 from jaxevo.fast import choose, put_row, take
@@ -40,16 +40,16 @@ def block_length(task: Task, run_args: Args) -> int:
 
 def run_bytes(task: Task, run_args: Args) -> int:
     """A guess, before compiling, at the device memory that each run of a batch needs."""
-    record = jax.eval_shape(start, task, np.int32(0), run_args)
+    record = jax.eval_shape(start, task, Start(np.int32(0)), run_args)
     genes = jax.eval_shape(lambda space: space.genes, task.space)
     asked = jax.eval_shape(steps.ask, task.without_objective(), genes, record.run)[0].genomes
     points = max(len(asked), task.first_size)
     return 3 * size_in_bytes((record, asked, run_args)) + points * evaluation_bytes(task, run_args)
 
 
-def start(task: Task, number: Array, run_args: Args) -> Record:
-    """Run `number` after its first population."""
-    return history.write(task.without_objective(), loop.start(loop.as_is, task, number, run_args))
+def start(task: Task, own: Start, run_args: Args) -> Record:
+    """A run after its first population."""
+    return history.write(task.without_objective(), loop.start(loop.as_is, task, own, run_args))
 
 
 def _block(task: Task, record: Record, run_args: Args) -> Record:
@@ -97,33 +97,33 @@ def advance(
     return record, steps.result(task, record), done
 
 
-def _solve_one(task: Task, number: Array, run_args: Args) -> Result:
+def _solve_one(task: Task, own: Start, run_args: Args) -> Result:
     record = lax.while_loop(
         lambda record: in_any_run(is_running(task, record.run)),
         lambda record: _block(task, record, run_args),
-        start(task, number, run_args),
+        start(task, own, run_args),
     )
     return steps.result(task, record)
 
 
-def solve(task: Task, numbers: Array, run_args: Args) -> Result:
+def solve(task: Task, starts: Start, run_args: Args) -> Result:
     """Whole runs: in one batch, or in equal tiles if that would fill half of the device."""
-    runs, room = len(numbers), memory.of_device(default_devices()[0]) / 2
+    runs, room = len(starts.number), memory.of_device(default_devices()[0]) / 2
     tiles = min(runs, math.ceil(runs * run_bytes(task, take(run_args, 0)) / room))
 
-    def one(algorithm: Algorithm, number: Array, run_args: Args) -> Result:
-        return _solve_one(dataclasses.replace(task, algorithm=algorithm), number, run_args)
+    def one(algorithm: Algorithm, own: Start, run_args: Args) -> Result:
+        return _solve_one(dataclasses.replace(task, algorithm=algorithm), own, run_args)
 
-    def batch(numbers: Array, run_args: Args) -> Result:
+    def batch(starts: Start, run_args: Args) -> Result:
         # Each run gets its own copy of the rates, as in a tile, so that both round alike.
         rates = jax.tree.map(
-            lambda a: jnp.broadcast_to(a, (len(numbers), *a.shape)), task.algorithm
+            lambda a: jnp.broadcast_to(a, (len(starts.number), *a.shape)), task.algorithm
         )
-        return jax.vmap(one)(opaque(rates), numbers, run_args)
+        return jax.vmap(one)(opaque(rates), starts, run_args)
 
     if tiles <= 1:
-        return batch(numbers, run_args)
+        return batch(starts, run_args)
     width = math.ceil(runs / tiles)
     rows = np.minimum(np.arange(math.ceil(runs / width) * width), runs - 1).reshape(-1, width)
-    results = lax.map(lambda rows: batch(*take((numbers, run_args), rows)), rows)
+    results = lax.map(lambda rows: batch(*take((starts, run_args), rows)), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:runs], results)

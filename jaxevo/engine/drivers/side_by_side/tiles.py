@@ -54,7 +54,7 @@ def _for_each_run(
 
 def _start(mesh: Mesh, task: Task, tile: PerRun) -> Record:
     def one(task: Task, own: PerRun) -> Record:
-        return loop.start(own.task(task), own.number, own.run_args)
+        return loop.start(own.task(task), own.start, own.run_args)
 
     return _for_each_run(mesh, one, task, tile)
 

@@ -1,0 +1,207 @@
+"""One descent as ask and tell: sequential quadratic programming, algorithm 18.3.
+
+An iteration takes the gradients at a point, learns the curvature from how they changed, works out
+the step that its model likes best, and searches along that. With no constraints it is BFGS.
+
+Without exact gradients, the first is taken from wide probes on both sides. They see past small
+ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
+suspected: exact ones that fail at the very start give way to forward differences, and those to
+central ones. After that the descent is over.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.algorithms.base import Batch
+from jaxevo.algorithms.breeding import alone
+from jaxevo.algorithms.newton.curvature import Curvature, Hessian, dot, form_for
+from jaxevo.algorithms.newton.differences import EXACT, FORWARD, WIDE, Probes
+from jaxevo.algorithms.newton.line import Line
+from jaxevo.algorithms.newton.point import Point, finite, values_in
+from jaxevo.algorithms.newton.subproblem import bounded_step, constrained_step
+from jaxevo.fast import choose, compute_once, update_if
+from jaxevo.fast.linalg import row_sums, weighted_sum
+from jaxevo.spaces import Reals
+
+SEARCHING, PROBING, STEPPING, OVER = range(4)
+
+
+class Duals(NamedTuple):
+    """A number for each constraint."""
+
+    multipliers: Array
+    weights: Array  # of its violation, in the merit
+    margins: Array  # by which it is kept, so that rounding cannot break it
+
+
+class Descent(NamedTuple):
+    here: Point
+    found: Point  # the best along the line, which will be the next `here`
+    line: Line
+    probes: Probes
+    curvature: Curvature
+    duals: Duals
+    free: Array  # the variables that no bound held in the last step
+    reach: Array  # the longest first move of each variable
+    phase: Array
+    source: Array
+    steps: Array  # that gained
+    learnt: Array  # steps that `curvature` holds; -1 if it is to start afresh
+    idle: Array  # steps in a row that hardly closed in on the rival
+
+    @classmethod
+    def start(cls, x: Array, reach: Array, like: Batch, exact: bool) -> "Descent":
+        """From `x`, which is evaluated first. Later batches have the form of `like`."""
+        here = Point.unknown(x, values_in(like).shape[1])
+        zeros, none, zero = jnp.zeros_like(x), jnp.zeros_like(here.values[1:]), jnp.int32(0)
+        return cls(
+            here=here,
+            found=here,
+            line=Line.along(zeros, jnp.zeros((), x.dtype)),
+            probes=Probes.blank(here, len(like.x)),
+            curvature=form_for(len(x), here.is_constrained).fresh(zeros),
+            duals=Duals(none, none, none),
+            free=jnp.ones(len(x), bool),
+            reach=reach,
+            phase=jnp.int32(SEARCHING),
+            source=jnp.int32(EXACT if exact else FORWARD if here.is_constrained else WIDE),
+            steps=zero,
+            learnt=zero - 1,
+            idle=zero,
+        )
+
+    @property
+    def wants_gradient(self) -> Array:
+        return (self.source == EXACT) & (self.phase == SEARCHING)
+
+    @property
+    def is_over(self) -> Array:
+        return self.phase == OVER
+
+    def ask(self, genes: Reals, block: int) -> tuple[Array, Array]:
+        """A `block` of points and their mask: probes, or one trial along the line."""
+        trial = alone(genes.clip(self.here.x + self.line.share * self.line.step), block)
+        probes = self.probes.points(self.found.x, block, self.source)
+        return choose(self.phase == PROBING, probes, trial)
+
+    def tell(self, genes: Reals, batch: Batch, rival: Array) -> "Descent":
+        """Take a block's values. A descent that is settling far above `rival` ends early."""
+        probing = self.phase == PROBING
+        later = update_if(probing, lambda self: self._probed(batch), self)
+        later = update_if(~probing, lambda self: self._tried(genes, batch, rival), later)
+        return update_if(later.phase == STEPPING, lambda self: self._stepped(genes), later)
+
+    @property
+    def _least_gain(self) -> Array:
+        """One that counts. An exact gradient can lead on where values are mostly rounding."""
+        last_digit = np.finfo(self.here.x.dtype).eps * finite(jnp.abs(self.here.values[0]))
+        return jnp.where(self.source == EXACT, last_digit, 4 * self.here.noise)
+
+    def _merit(self, values: Array) -> Array:
+        """The objective plus the weighted violations: eq. 15.24."""
+        violations = jnp.maximum(values[1:] + self.duals.margins, 0)
+        return jnp.where(
+            values[0] < jnp.inf, values[0] + dot(self.duals.weights, violations), jnp.inf
+        )
+
+    def _probed(self, batch: Batch) -> "Descent":
+        probes = self.probes.told(values_in(batch))
+        slopes = probes.slopes(self.found, self.curvature.bends, self.source)
+        phase = jnp.where(probes.done >= probes.needed(self.source), STEPPING, self.phase)
+        return self._replace(probes=probes, found=self.found._replace(slopes=slopes), phase=phase)
+
+    def _tried(self, genes: Reals, batch: Batch, rival: Array) -> "Descent":
+        here, trial, line = self.here, Point.first_in(batch), self.line
+        is_first, moved = here.values[0] == jnp.inf, trial.x - here.x
+        merit = self._merit(trial.values)
+        gain = jnp.where(merit < jnp.inf, self._merit(here.values) - merit, -jnp.inf)
+        foreseen = -line.share * line.slope - dot(here.gradient, moved - line.share * line.step)
+        # A trial costs as much as an exact gradient, but far less than one from differences.
+        tolerance = jnp.where(self.source == EXACT, 0.4, 0.15)
+        if here.is_constrained:  # whose step is never made longer
+            foreseen, tolerance = jnp.maximum(foreseen, 2 * gain), jnp.array(0.45)
+        found = choose(gain > line.best_gain, trial, self.found)
+        line, is_over = line.told(gain, foreseen, tolerance)
+        resolution = np.finfo(genes.dtype).eps * (jnp.abs(here.x) + self.reach / 64)
+        is_over |= is_first | jnp.all(jnp.abs(moved) <= resolution)
+        is_over |= (line.best_gain == 0) & (jnp.abs(foreseen) <= self._least_gain)
+        later = self._replace(line=line, found=found)
+        return update_if(is_over, lambda self: self._line_ended(genes, batch, rival), later)
+
+    def _line_ended(self, genes: Reals, batch: Batch, rival: Array) -> "Descent":
+        gain, is_first = self.line.best_gain, self.here.values[0] == jnp.inf
+        gained = (gain > self._least_gain) | is_first
+        behind = finite(self._merit(self.found.values) - rival)
+        idle = jnp.where(gain < 5e-3 * behind, self.idle + 1, 0)
+
+        # After a failure: forget the curvature, or take better gradients, or give up.
+        forgets = ~gained & (self.source != FORWARD) & (self.learnt > 2)
+        doubts = (self.source == EXACT) & (self.steps < 4) & (batch.evals_left // 20 >= genes.size)
+        refines = ~gained & ~forgets & (doubts | (self.source == FORWARD))
+        refines |= (self.source == WIDE) & ~is_first
+        is_over = ~(gained | forgets | refines) | (self.found.values[0] == jnp.inf)
+        is_over |= (idle > 3 + genes.size // 2) | (~gained & (idle > 0) & (self.source != WIDE))
+
+        source = jnp.where(refines, jnp.maximum(self.source + 1, FORWARD), self.source)
+        phase = jnp.where(is_over, OVER, jnp.where((source == EXACT) | forgets, STEPPING, PROBING))
+        afresh = forgets | (refines & (self.source == EXACT))
+        bends = jnp.where(self.learnt > 0, self.curvature.bends, 0)
+        found = choose(gained, self.found, self.here)
+        return self._replace(
+            found=found,
+            probes=self.probes.around(genes, found, bends, self.reach, source),
+            phase=phase.astype(np.int32),
+            source=source,
+            steps=self.steps + gained.astype(np.int32),
+            learnt=jnp.where(afresh, -1, self.learnt),
+            idle=idle,
+        )
+
+    def _learning(self) -> "Descent":
+        """With the curvature that the move from `here` to `found` shows."""
+        here, found = self.here, self.found
+        s, change = found.x - here.x, found.slopes - here.slopes
+        if here.is_constrained:
+            y = change[0] + weighted_sum(self.duals.multipliers, change[1:])  # eq. 18.13
+        else:
+            s, y = jnp.where(self.free, s, 0), jnp.where(self.free, change[0], 0)
+        foreseen = jnp.where(self.free, -self.line.best_share * here.gradient, 0)
+        updated = self.curvature.updated(*compute_once((s, y, foreseen)))
+        is_sound = here.is_constrained | (dot(s, y) > 0)
+        is_sound &= jnp.all(jnp.isfinite(updated.bends)) & (self.learnt >= 0)
+        curvature = choose(is_sound, jax.tree.map(finite, updated), self.curvature)
+
+        # Afresh, the curvature is that of a first step as long as the reach.
+        inward = jnp.abs(found.gradient) * self.reach
+        bends = finite(jnp.where(jnp.any(inward > 0), jnp.max(inward), 1) / self.reach / self.reach)
+        if not here.is_constrained:
+            measured = jnp.fmax(jnp.abs(self.probes.bends(found)), finite(inward / self.reach**2))
+            bends = jnp.where((self.source == WIDE) & (measured > 0), measured, bends)
+        curvature = choose(self.learnt < 0, curvature.fresh(bends), curvature)
+        learnt = jnp.maximum(self.learnt + is_sound.astype(np.int32), 0)
+        return self._replace(curvature=compute_once(curvature), learnt=learnt)
+
+    def _stepped(self, genes: Reals) -> "Descent":
+        """At `found`, whose gradients are in, with the next step to search along."""
+        later, here = self._learning(), self.found
+        later = later._replace(here=here, phase=jnp.int32(SEARCHING))
+        if not isinstance(later.curvature, Hessian):
+            step, free = bounded_step(genes, here, later.curvature)
+            return later._replace(line=Line.along(step, dot(here.gradient, step)), free=free)
+
+        rounding = max(2 * float(np.finfo(genes.dtype).eps), 1e-12)
+        margins = finite(rounding * row_sums(jnp.abs(here.slopes[1:] * here.x[None])))
+        excess = here.values[1:] + margins
+        last = jnp.max(finite(jnp.abs(here.x - self.here.x) / genes.width))
+        radius = genes.width * jnp.where(last > 0, jnp.clip(100 * last, 1e-6, 1), 1)
+        step, multipliers = constrained_step(genes, here, later.curvature.matrix, excess, radius)
+        weights = jnp.maximum(2 * multipliers, multipliers + self.duals.weights / 2)
+        foreseen = excess + row_sums(here.slopes[1:] * step[None])
+        relief = jnp.maximum(excess, 0) - jnp.maximum(foreseen, 0)
+        slope = dot(here.gradient, step) - dot(weights, relief)  # eq. 18.29
+        duals = Duals(multipliers, finite(weights), margins)
+        return later._replace(line=Line.along(step, slope), duals=duals)

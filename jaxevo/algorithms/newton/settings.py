@@ -1,0 +1,33 @@
+"""What the algorithms that descend have in common."""
+
+import dataclasses
+from typing import Self, TypeVar
+
+from jaxevo.algorithms.base import Algorithm, choice, size
+from jaxevo.algorithms.cma import usual_population
+from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
+from jaxevo.spaces import Reals
+
+State = TypeVar("State")
+
+_MOST_CONSTRAINTS = 400  # an equality counts twice
+
+
+class Descending(Algorithm[State]):
+    """An algorithm that holds a `Descent`."""
+
+    population: int | None = size(None, 2, 10_000)
+    gradient: str = choice("auto", "exact", "differences")
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.gradient == "exact"
+
+    def with_gradient(self) -> Self:
+        return dataclasses.replace(self, gradient="exact") if self.gradient == "auto" else self
+
+    def takes_constraints(self, count: int, variables: int) -> bool:
+        return 0 < count <= _MOST_CONSTRAINTS and variables <= DENSE_UP_TO
+
+    def first_size(self, genes: Reals) -> int:
+        return self.population or usual_population(genes.size)

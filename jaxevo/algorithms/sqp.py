@@ -1,0 +1,78 @@
+"""Quasi-Newton descents from many starts. `newton/descent.py` holds the method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevo import random
+from jaxevo.algorithms import restarts
+from jaxevo.algorithms.base import Batch
+from jaxevo.algorithms.breeding import best_of
+from jaxevo.algorithms.newton import Descending, Descent
+from jaxevo.fast import choose, update_if
+from jaxevo.spaces import Reals
+
+
+class State(NamedTuple):
+    descent: Descent
+    least: Array  # cost so far
+    rival: Array  # the least before this descent
+    restarts: Array
+
+
+def usual_reach(genes: Reals) -> Array:
+    return restarts.span(genes) * 0.2
+
+
+def new_start(u: Array, genes: Reals, is_small: Array) -> tuple[Array, Array]:
+    """A random point and a reach, from uniform numbers as in `restarts`."""
+    wide = restarts.anywhere(genes, u), usual_reach(genes)
+    return choose(is_small, restarts.by_magnitude(genes, u, depth=3), wide)
+
+
+class SQP(Descending[State]):
+    """Sequential quadratic programming from one start after another; without constraints, BFGS.
+
+    The first descent starts at the best of the first population, `x0` included. Later ones start
+    at random, every other one at random orders of magnitude from zero. Above 100 variables it is
+    L-BFGS. There, or with over 400 constraints, it sees only whether a point is feasible. It hardly
+    moves integer variables. The history holds `restarts`.
+
+    Args:
+        population: The first population, and the most points in an ask; 4 + 3 ln n by default.
+        gradient: "exact" for JAX's, where a value with its gradients is one evaluation;
+            "differences" for n more evaluations in their place; "auto" for exact ones if they
+            can be had. Exact ones that lead nowhere give way to differences.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(lambda x: x @ x, je.Box(-5, 5, shape=2), key=0, max_evals=60,
+    ...                      constraints=lambda x: 2 - x[0] - x[1], algorithm=SQP())
+    >>> round(float(result.fun), 3)
+    2.0
+    """
+
+    def wants_gradient(self, state: State) -> Array:
+        return state.descent.wants_gradient
+
+    def init(self, key: Array, genes: Reals, batch: Batch) -> State:
+        best = best_of(batch)
+        descent = Descent.start(best.x, usual_reach(genes), batch, self.uses_gradient)
+        return State(descent, best.cost, jnp.full_like(best.cost, jnp.inf), jnp.int32(0))
+
+    def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
+        return *state.descent.ask(genes, self.first_size(genes)), state
+
+    def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
+        def restart(state: State) -> State:
+            u = random.uniform(key, (3, genes.size), genes.dtype)
+            start = new_start(u, genes, state.restarts % 2 == 1)
+            descent = Descent.start(*start, batch, self.uses_gradient)
+            return State(descent, state.least, state.least, state.restarts + 1)
+
+        descent = state.descent.tell(genes, batch, state.rival)
+        state = state._replace(descent=descent, least=jnp.minimum(state.least, jnp.min(batch.cost)))
+        return update_if(descent.is_over, restart, state)
+
+    def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
+        return {"restarts": state.restarts}

@@ -1,0 +1,68 @@
+"""The points that `x0` gives."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxevo._core import checks
+from jaxevo.engine.run.task import point_shapes
+from jaxevo.spaces import Space
+from jaxevo.types import AnyArray, PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PerRunPoints:
+    """Points marked by `per_run`."""
+
+    points: PyTree
+
+
+def per_run(points: PyTree) -> PerRunPoints:
+    """Mark an `x0` whose leading axis is the runs', as in `run_args`.
+
+    Each run gets its own point, or several along a second axis. A list of points will do too.
+
+    >>> import jaxevo as je
+    >>> result = je.minimize(lambda x: (x**2 - 1) ** 2, je.Box(-99, 99), key=0, max_evals=9,
+    ...                      runs=2, x0=per_run([-1.0, 1.0]))
+    >>> result.x.tolist()
+    [-1.0, 1.0]
+    """
+    return points if isinstance(points, PerRunPoints) else PerRunPoints(points)
+
+
+def _arrays(points: PyTree, point: PyTree) -> list[AnyArray]:
+    """An array for each leaf of a `point`, with the runs first."""
+    structure: PyTree = jax.tree.structure(point)
+
+    def leaves(tree: PyTree) -> list[AnyArray]:
+        found = structure.flatten_up_to(tree)
+        return [(jnp if checks.is_traced(leaf) else np).asarray(leaf) for leaf in found]
+
+    try:
+        if type(points) is list and isinstance(point, dict):
+            return leaves(jax.tree.map(lambda _, *rows: list(rows), point, *points))
+        return leaves(points)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"x0=per_run(...) must hold points like {structure}, all of one shape: {error}"
+        ) from None
+
+
+def own_genomes(x0: PerRunPoints, space: Space) -> AnyArray:
+    """By run and by point."""
+    point = point_shapes(space)
+    arrays, shapes = _arrays(x0.points, point), [leaf.shape for leaf in jax.tree.leaves(point)]
+    lead = arrays[0].shape[: max(arrays[0].ndim - len(shapes[0]), 0)]
+    for array, shape in zip(arrays, shapes, strict=True):
+        if array.shape != lead + shape or len(lead) not in (1, 2) or 0 in lead:
+            raise ValueError(
+                f"x0=per_run(...) holds an array of shape {array.shape}, but a point has the shape "
+                f"{shape}; put the runs on a first axis, and any more points for each on a second."
+            )
+    flat = [array.reshape(-1, *shape) for array, shape in zip(arrays, shapes, strict=True)]
+    genomes = space.encode(jax.tree.unflatten(jax.tree.structure(point), flat))
+    return genomes.reshape(lead[0], -1, genomes.shape[-1])
