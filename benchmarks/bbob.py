@@ -1,11 +1,10 @@
-"""Score algorithms on COCO's 24 bbob functions: python -m benchmarks.bbob default pycma ...
+"""Score algorithms on COCO's 24 bbob functions: python -m benchmarks.bbob default slsqp ...
 
 The score is the share of 51 error targets, from 1e2 down to 1e-8, reached within the budget,
-averaged over functions and instances. The default was tuned on instances 1 to 8 only.
+averaged over functions and instances. The default was tuned on instances 1 to 16.
 """
 
 import argparse
-import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -15,65 +14,82 @@ import jax
 import numpy as np
 
 import jaxevo as je
+from benchmarks.black_box_peers import PEERS, best_so_far
 from benchmarks.harness import CORES
 from jaxevo.studies.names import algorithm_named
 
 TARGETS = np.logspace(2, -8, 51)
 
 
-def with_pycma(problem, n: int, budget: int, seed: int) -> float:
-    import cma
-
-    rng, values = np.random.default_rng(seed), []
-    options = {"maxfevals": budget, "seed": seed, "verbose": -9, "verb_log": 0}
-    options["ftarget"] = problem.best_value() + 1e-9
-    counted = lambda x: values.append(problem(x)) or values[-1]  # noqa: E731
-    cma.fmin2(counted, lambda: rng.uniform(-4, 4, n), 2.0, options, restarts=9)
-    return min(values[:budget])
-
-
-def shares(
-    name: str, n: int, budget: int, instances: list[int], functions: list[int]
-) -> np.ndarray:
-    """The share of targets reached on each function."""
-    jax.config.update("jax_enable_x64", True)
-    cases = [(function, instance) for function in functions for instance in instances]
-    problems = [cocoex.BareProblem("bbob", function, n, instance) for function, instance in cases]
-    optima = [problem.best_value() for problem in problems]
-    if name == "pycma":
-        errors = [
-            with_pycma(p, n, budget, seed) - p.best_value() for seed, p in enumerate(problems, 1)
-        ]
-    else:
+def least_values(name: str, problems: list, n: int, budgets: list[int], dtype: str, key: int):
+    """By budget and by problem. A peer runs once, since its steps do not depend on the budget."""
+    if name in PEERS:
+        curves = [best_so_far(name, p, n, max(budgets), key + i) for i, p in enumerate(problems)]
+        return np.array(curves)[:, np.subtract(budgets, 1)].T
+    found = []
+    for budget in budgets:
         # The search sees the raw values; the optimum is used only for the score.
         result = je.minimize(
             je.host(lambda x, which: problems[which](x)),
-            je.Box(-5, 5, shape=n),
-            key=functions[0],
+            je.Box(-5, 5, shape=n, dtype=dtype),
+            key=key,
             algorithm=None if name == "default" else algorithm_named(name, {}),
-            runs=len(cases),
-            run_args=(np.arange(len(cases)),),
+            runs=len(problems),
+            run_args=(np.arange(len(problems)),),
             max_evals=budget,
             history=0,
         )
-        errors = np.asarray(result.fun) - optima
-    reached = np.mean(np.asarray(errors)[:, None] <= TARGETS, axis=1)
-    return reached.reshape(len(functions), -1).mean(axis=1)
+        found.append([p(x) for p, x in zip(problems, np.asarray(result.x, float), strict=True)])
+    return np.array(found)
+
+
+def shares(name: str, settings: argparse.Namespace, functions: list[int]) -> np.ndarray:
+    """The share of targets reached, by function and by budget."""
+    jax.config.update("jax_enable_x64", True)
+    n, (first, last) = settings.n, settings.instances
+    problems = [
+        cocoex.BareProblem("bbob", function, n, instance)
+        for function in functions
+        for instance in range(first, last + 1)
+    ]
+    least = least_values(name, problems, n, settings.budgets, settings.dtype, 100 * functions[0])
+    errors = least - [problem.best_value() for problem in problems]
+    reached = np.where(np.isnan(errors), np.nan, np.mean(errors[..., None] <= TARGETS, axis=-1))
+    return reached.reshape(len(errors), len(functions), -1).mean(axis=-1).T
+
+
+def plot(scores: dict[str, np.ndarray], settings: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure((7, 4.2), layout="constrained").subplots()
+    for name, score in scores.items():
+        label, width = PEERS[name].label if name in PEERS else f"jaxevo, {name}", 1.3
+        axes.plot(settings.budgets, score, "o-", label=label, lw=3 if name == "default" else width)
+    axes.set(xscale="log", xlabel="evaluations", ylabel="share of targets reached", ylim=(0, None))
+    axes.set_xticks(settings.budgets, [f"{budget:,}" for budget in settings.budgets])
+    axes.set_title(f"bbob, {settings.n} variables, no gradient")
+    axes.legend(fontsize="small")
+    axes.figure.savefig(settings.plot, dpi=110)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="+", help="default, pycma, or any algorithm of jaxevo")
-    parser.add_argument("-n", type=int, default=10, help="variables; the budget is 2,000 for each")
-    parser.add_argument(
-        "--instances", type=int, nargs=2, default=[11, 16], metavar=("FIRST", "LAST")
-    )
-    arguments = parser.parse_args()
-    instances = list(range(arguments.instances[0], arguments.instances[1] + 1))
+    parser.add_argument("names", nargs="+", help=f"default, any algorithm, or {', '.join(PEERS)}")
+    parser.add_argument("-n", type=int, default=10, help="variables")
+    parser.add_argument("--budgets", type=int, nargs="+", help="30, 100, 300 and 2,000 times n")
+    parser.add_argument("--instances", type=int, nargs=2, default=[21, 24], help="first and last")
+    parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    parser.add_argument("--plot", help="a picture to write")
+    settings, scores = parser.parse_args(), {}
+    settings.budgets = settings.budgets or [each * settings.n for each in (30, 100, 300, 2000)]
     parts = [list(range(first, 25, CORES)) for first in range(1, min(CORES, 24) + 1)]
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        for name in arguments.names:
-            score = partial(shares, name, arguments.n, 2000 * arguments.n, instances)
-            each = np.concatenate(list(pool.map(score, parts)))[np.argsort(np.concatenate(parts))]
-            detail = " ".join(f"{math.floor(100 * share)}" for share in each)
-            print(f"{name}: {each.mean():.3f}   by function, %: {detail}", flush=True)
+        for name in settings.names:
+            found = np.concatenate(list(pool.map(partial(shares, name, settings), parts)))
+            found = found[np.argsort(np.concatenate(parts))]
+            for budget, each in zip(settings.budgets, found.T, strict=True):
+                detail = " ".join(f"{100 * share:3.0f}" for share in each)
+                print(f"{name}, {budget}: {each.mean():.3f}  by function, %: {detail}", flush=True)
+            scores[name] = found.mean(axis=0)
+    if settings.plot:
+        plot(scores, settings)
