@@ -51,7 +51,7 @@ PEERS = {
     "de": Peer("SciPy, differential evolution", differential_evolution),
     "annealing": Peer("SciPy, dual annealing", dual_annealing),
     "bipop": Peer("pycma, BIPOP", bipop),
-    "surrogate": Peer("pycma, with its surrogate", surrogate, 3000),
+    "surrogate": Peer("pycma, with its surrogate", surrogate, 1000),
 }
 
 
