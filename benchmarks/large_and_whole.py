@@ -22,7 +22,7 @@ if __name__ == "__main__":
     space = je.Box(-20, 20, shape=20, integer=True)
     whole = je.problems.Problem(name="integer schwefel_1_2-20", fun=whole_valley, space=space)
     budgets = {each.name: 100_000 for each in large} | {whole.name: 20_000}
-    algorithms = [None, je.GA(), je.SHADE()]
+    algorithms = [None, je.Portfolio(), je.GA(), je.SHADE()]
     study = je.studies.run(algorithms, [*large, whole], key=0, runs=4, max_evals=budgets)
     for cell in study.cells:
         print(f"{cell.problem}, {cell.algorithm}: {np.median(cell.scores):.3g}")
