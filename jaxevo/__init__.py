@@ -27,10 +27,12 @@ from jaxevo.engine import (
     Optimizer,
     Result,
     Status,
+    Stop,
     argmin,
     host,
     maximize,
     minimize,
+    noisy,
     per_run,
 )
 from jaxevo.fast.layouts import layout
@@ -63,6 +65,7 @@ __all__ = [
     "Result",
     "SelfAdaptiveSBX",
     "Status",
+    "Stop",
     "__version__",
     "algorithms",
     "argmin",
@@ -72,6 +75,7 @@ __all__ = [
     "load",
     "maximize",
     "minimize",
+    "noisy",
     "ops",
     "per_run",
     "problems",

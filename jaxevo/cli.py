@@ -77,6 +77,16 @@ def run(
     target: Annotated[float | None, Option(help="Stop a run at this value.")] = None,
     maximize: Annotated[bool, Option("--maximize", help="Seek the greatest value.")] = False,
     host: Annotated[bool, Option("--host", help="The function is plain Python or NumPy.")] = False,
+    batched: Annotated[
+        bool, Option("--batched", help="Likewise, and takes rows of points.")
+    ] = False,
+    noisy: Annotated[bool, Option("--noisy", help="The function takes a key after x.")] = False,
+    common: Annotated[bool, Option("--common", help="Likewise; a generation shares one.")] = False,
+    stall_evals: Annotated[
+        float | None, Option(metavar="COUNT", help="End a run that gains nothing in this many.")
+    ] = None,
+    stall_tolerance: Annotated[float | None, Option(help="A gain must be above this.")] = None,
+    seconds: Annotated[float | None, Option(help="Stop after this long.")] = None,
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
     checkpoint: Annotated[Path | None, Option(help="Save here, and resume from here.")] = None,
     plot: Annotated[Path | None, Option(help="Write the convergence plot here.")] = None,
@@ -98,6 +108,9 @@ def run(
         upper=_numbers("--upper", upper),
         init=None if init_lower is None else init,
         host=host,
+        batched=batched,
+        noisy=noisy,
+        common=common,
     )
     given = dict(map(_setting, settings or ()))
     result = (je.maximize if maximize else je.minimize)(
@@ -112,6 +125,7 @@ def run(
         equalities=chosen.equalities,
         progress=_shown(progress),
         checkpoint=checkpoint,
+        stop=names.stop_with(stall_evals, stall_tolerance, seconds),  # type: ignore[arg-type]
     )
     print(f"{chosen.name}: {result}")
     if not usable(result).any():

@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 from jaxevo.engine.drivers import job
+from jaxevo.engine.drivers.in_turn import tiles
 from jaxevo.engine.storage.run_table import RunTable
 
 LAYOUTS = "in_turn", "side_by_side"
@@ -127,6 +128,13 @@ def interrupted(call, notes=2):
         pytest.raises(KeyboardInterrupt),
     ):
         call()
+
+
+def programs_in_turn(monkeypatch):
+    """A list that gets the programs of each later call."""
+    used, find = [], tiles._programs
+    monkeypatch.setattr(tiles, "_programs", lambda *form: used.append(find(*form)) or used[-1])
+    return used
 
 
 def by_scan(search, fun, key, steps):

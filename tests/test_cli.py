@@ -16,6 +16,7 @@ def command(capsys, tmp_path, monkeypatch):
         "import math\n"
         "def bowl(x): return ((x - 1) ** 2).sum()\n"
         "def plain(x): return 3 - math.fabs(x[0] - 1)\n"
+        "def rows(x, rngs): return (x**2).sum(1) + [rng.normal() for rng in rngs]\n"
         "def broken(x): return 1 / 0\n"
         "def empty(x): return math.nan\n"
     )
@@ -48,9 +49,24 @@ def test_the_users_own_functions(command):
     assert float(out.split("fun")[1].split()[0]) == pytest.approx(3, abs=0.01)
 
 
+def test_noise_batches_and_stopping(command, tmp_path):
+    line = "run mine.py:rows --lower -2 --upper 2 --algorithm GA --batched --common --max-evals 1e9"
+    out = command(f"{line} --stall-evals 1e3 --stall-tolerance 9 --seconds 600")[1]
+    assert "CONVERGED" in out
+    assert "  error " in out
+    (tmp_path / "a.toml").write_text(
+        'runs = 2\nmax_evals = 1e9\nseconds = 0.1\nalgorithms = ["GA"]\n[[problems]]\n'
+        'name = "mine.py:rows"\nlower = -2\nupper = 2\nbatched = true\nnoisy = true'
+    )
+    assert command("study a.toml")[0] == 0
+    assert "STOPPED" in "".join(each.read_text() for each in tmp_path.glob("a-results/*.csv"))
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        ("run sphere --stall-tolerance 1", "stall_tolerance=1.0 applies only with stall_evals"),
+        ("run sphere --noisy", "your own file"),
         ("run spere", "Did you mean 'sphere'"),
         ("run sphere --algorithm GAA", "Did you mean 'GA'"),
         ("run sphere --algorithm GA --set populaton=3", "Did you mean 'population'"),

@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -37,6 +39,14 @@ def test_network_weights():
     found = example("network_weights", "__main__")
     predicted = found["predict"](found["result"].best().x, found["points"])
     assert np.mean(predicted == found["labels"]) >= 0.98
+
+
+def test_tune_a_model_stops_on_time_and_goes_on(tmp_path):
+    command, evals = [sys.executable, ROOT / "examples" / "tune_a_model.py", "0.01"], [0]
+    for _ in range(2):
+        assert "Run it again" in subprocess.check_output(command, cwd=tmp_path, text=True)
+        evals.append(je.load(tmp_path / "tuning.jaxevo").evals)
+    assert np.all(np.diff(evals) > 0)
 
 
 def test_own_hybrid():

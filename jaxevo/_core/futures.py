@@ -1,20 +1,27 @@
 """Waiting for other threads so that Ctrl-C still works."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
 
-_SECONDS = 0.1  # Windows does not interrupt a wait, so none may be long
+LONGEST_WAIT = 0.1  # seconds; Windows does not interrupt a wait, so none may be long
 
 
-def results_of(futures: Sequence[Future[T]]) -> list[T]:
-    """All their results, or the first exception as soon as there is one."""
+def results_of(
+    futures: Sequence[Future[T]], meanwhile: Callable[[], object] = lambda: None
+) -> list[T]:
+    """All their results, or the first exception as soon as there is one.
+
+    `meanwhile` is called from this thread after each short wait.
+    """
     pending = set(futures)
     while pending:
-        done, pending = wait(pending, _SECONDS, FIRST_EXCEPTION)
+        done, pending = wait(pending, LONGEST_WAIT, FIRST_EXCEPTION)
         for future in futures:
             if future in done:
                 future.result()
+        if pending:
+            meanwhile()
     return [future.result() for future in futures]

@@ -4,9 +4,14 @@ import abc
 import math
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxevo._core.cost import infeasible_floor
 from jaxevo._core.settings import Settings, choice, count, operator, rate, size
+from jaxevo.fast.linalg import weighted_sum
+from jaxevo.ops._common import Population
+from jaxevo.ops.survival.replacement import admitted
 from jaxevo.spaces import Box, Reals, Space
 from jaxevo.types import Cost, Genomes, PyTree
 
@@ -117,6 +122,32 @@ class Algorithm(Settings, abc.ABC, Generic[State]):
     def members(self, state: State) -> tuple[Genomes, PyTree]:
         """With several objectives: the genomes to report, and their rows of `Batch.values`."""
         raise NotImplementedError
+
+    def _joined_by(self, genes: OwnGenes, state: State, batch: Batch) -> State:
+        """The state after points that it never asked for, between a tell and the next ask.
+
+        By default they replace worse members, if the state is a `Population` or has one under
+        the name `members`.
+        """
+        if isinstance(state, Population):
+            return admitted(state, batch.x, batch.cost)  # type: ignore[return-value]
+        if isinstance(members := getattr(state, "members", None), Population):
+            return state._replace(members=admitted(members, batch.x, batch.cost))  # type: ignore[attr-defined]
+        return state
+
+    def _extended(self, state: State, more: Array) -> State:
+        """The state for a budget that is larger by `more`, if it holds plans for the budget."""
+        return state
+
+    def _is_mid_generation(self, state: State) -> Array | bool:
+        """Whether the next ask's points will be ranked together with the last one's."""
+        return False
+
+    def _centre(self, genes: Reals, state: State, batch: Batch) -> Genomes:
+        """Where it is searching, after `batch`. A noisy run reports a running mean of this."""
+        weights = (batch.cost < infeasible_floor(genes.dtype)).astype(genes.dtype)
+        weights = jnp.where(jnp.any(weights > 0), weights, batch.mask)
+        return weighted_sum(weights / jnp.maximum(jnp.sum(weights), 1), batch.x)
 
     def diagnostics(self, genes: OwnGenes, state: State) -> dict[str, Array]:
         """Quantities for the history. This runs once per history point, not once per step."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevo._core.settings import flag
+from jaxevo._core.settings import choice, flag
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.cma import CMA, usual_population
@@ -32,15 +32,19 @@ class CMAES(Algorithm[State]):
         sigma: The first standard deviation, as a share of each variable's starting range.
         max_growth: The largest population, as a multiple of the first.
         diagonal: Learn only the scales (Ros and Hansen, 2008), at a cost linear in n.
+        stagnation: What follows when the values stop falling. "restart" starts afresh. "grow"
+            takes the cause to be noise: it keeps what it has learnt, and doubles the population
+            and the step. This is the default for a `noisy` objective.
 
     >>> CMAES(sigma=0.1)
-    CMAES(population=None, sigma=0.1, max_growth=32, diagonal=False)
+    CMAES(population=None, sigma=0.1, max_growth=32, diagonal=False, stagnation='restart')
     """
 
     population: int | None = size(None, 2, 10_000)
     sigma: float = rate(0.2, 1e-30, 10.0)
     max_growth: int = size(32, 1, 1024)
     diagonal: bool = flag(False)
+    stagnation: str = choice("restart", "grow")
 
     def first_size(self, genes: Reals) -> int:
         return self.population or usual_population(genes.size)
@@ -66,12 +70,30 @@ class CMAES(Algorithm[State]):
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         def restart(state: State) -> State:
-            blocks = jnp.minimum(2 * state.cma.rates.blocks, self.max_growth)
-            cma = state.cma.restarted(genes, genes.sample(key, 1)[0], self._reach(genes), blocks)
+            x, blocks = genes.sample(key, 1)[0], self._doubled(state.cma)
+            cma = state.cma.restarted(genes, x, self._reach(genes), blocks)
             return State(cma, state.restarts + 1)
 
         cma = state.cma.tell(genes, batch.cost, rival=jnp.array(jnp.inf, genes.dtype))
+        if self.stagnation == "grow":
+            grow = lambda cma: cma.widened(genes, self._doubled(cma))  # noqa: E731
+            cma = update_if(cma.is_lost_in_noise(genes), grow, cma)
         return update_if(cma.progress.over, restart, state._replace(cma=cma))
+
+    def _doubled(self, cma: CMA) -> Array:
+        return jnp.minimum(2 * cma.rates.blocks, self.max_growth)
+
+    def _is_mid_generation(self, state: State) -> Array:
+        return ~state.cma.samples.is_empty
+
+    def _centre(self, genes: Reals, state: State, batch: Batch) -> Array:
+        return state.cma.centre(genes)
+
+    def _joined_by(self, genes: Reals, state: State, batch: Batch) -> State:
+        """It starts again from a point that is better than all of this descent's."""
+        best, cma = best_of(batch), state.cma
+        moved = lambda cma: cma.restarted(genes, best.x, self._reach(genes) / 10, cma.rates.blocks)  # noqa: E731
+        return state._replace(cma=update_if(best.cost < cma.progress.best, moved, cma))
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         population = state.cma.rates.blocks * self.first_size(genes)

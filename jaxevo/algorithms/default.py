@@ -2,15 +2,16 @@
 
 from jaxevo.algorithms.base import Algorithm
 from jaxevo.algorithms.cma import usual_population
+from jaxevo.algorithms.cmaes import CMAES
 from jaxevo.algorithms.ga import GA
 from jaxevo.algorithms.nsga2 import NSGA2
-from jaxevo.algorithms.portfolio import Portfolio
+from jaxevo.algorithms.portfolio import FULL_UP_TO, Portfolio
 from jaxevo.algorithms.relay import Relay
 from jaxevo.spaces import Bits, Box, Space
 
 
 def default_algorithm(
-    space: Space, max_evals: int, starts: int, several_objectives: bool, resumed: str | None = None
+    space: Space, max_evals: int, starts: int, objectives: int, is_noisy: bool, resumed: str | None
 ) -> Algorithm:
     """An algorithm whose first population fits the budget and holds the `starts` points of `x0`.
 
@@ -20,11 +21,14 @@ def default_algorithm(
     def population(usual: int, generations: int) -> int:
         return max(min(usual, max_evals // generations), min(4, max_evals), starts, 2)
 
-    if several_objectives:
+    if objectives > 1:
         return NSGA2(population=population(100, 20))
     if isinstance(space, Bits):
         return GA(population=population(50, 50))
+    usual = usual_population(space.size)
+    size = None if starts <= usual <= max_evals else population(usual, 1)
+    if is_noisy:
+        return CMAES(population=size, diagonal=space.size > FULL_UP_TO, stagnation="grow")
     # Descents hardly move integers.
     is_portfolio = resumed == "Portfolio" if resumed else isinstance(space, Box) and space._is_whole
-    kind, usual = Portfolio if is_portfolio else Relay, usual_population(space.size)
-    return kind(population=None if starts <= usual <= max_evals else population(usual, 1))
+    return (Portfolio if is_portfolio else Relay)(population=size)

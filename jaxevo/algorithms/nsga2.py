@@ -154,6 +154,11 @@ class NSGA2(Algorithm[State]):
         members, eta = take(everyone, best_first(everyone[0].cost, self.population))
         return State(members, eta, state.breeding, state.generation + 1)
 
+    def _joined_by(self, genes: OwnGenes, state: State, batch: Batch) -> State:
+        eta = None if state.eta is None else jnp.full(len(batch.x), self.eta, state.eta.dtype)
+        later = self._survive(state, Members(batch.x, batch.cost, batch.values), eta)
+        return later._replace(generation=state.generation)
+
     def members(self, state: State) -> tuple[Genomes, PyTree]:
         return state.members.x, state.members.values
 

@@ -89,10 +89,7 @@ class Polished(Algorithm[State]):
         return self.algorithm.first_population(key, genes)
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
-        best, left = (
-            best_of(batch),
-            batch.evals_left,
-        )
+        best, left = best_of(batch), batch.evals_left
         reserve = (
             jnp.minimum((left + len(batch.x)) // 10, 1000) if self.evals is None else self.evals
         )
@@ -136,6 +133,15 @@ class Polished(Algorithm[State]):
 
         state = branch(state.polishing, polished, searched)
         return state._replace(polishing=state.evals_left <= state.reserve)
+
+    def _joined_by(self, genes: Reals, state: State, batch: Batch) -> State:
+        inner = self.algorithm._joined_by(genes, state.inner, batch)
+        return state._replace(inner=inner, best=better_of(best_of(batch), state.best))
+
+    def _extended(self, state: State, more: Array) -> State:
+        """The next tell hands the search back to `algorithm`, since an ask may be under way."""
+        inner = self.algorithm._extended(state.inner, more)
+        return state._replace(inner=inner, evals_left=state.evals_left + more)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {**self.algorithm.diagnostics(genes, state.inner), "polish_evals": state.local_evals}

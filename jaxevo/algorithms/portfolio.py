@@ -18,7 +18,7 @@ from jaxevo.spaces import Reals
 
 FIRST, AXES, REFINE, SMALL, LARGE, FINISH = range(6)
 _MOST_BLOCKS = 32
-_FULL_UP_TO = 100  # variables; beyond, a full covariance takes too long to learn
+FULL_UP_TO = 100  # variables; beyond, a full covariance takes too long to learn
 
 
 class Plan(NamedTuple):
@@ -76,7 +76,7 @@ class Portfolio(Algorithm[State]):
         # With many variables a large population is rarely affordable, and its room slows each step.
         most = max(1, min(_MOST_BLOCKS, 2000 // genes.size))
         reach, one, zero = _wide_reach(genes), jnp.int32(1), jnp.int32(0)
-        diagonal = genes.size > _FULL_UP_TO
+        diagonal = genes.size > FULL_UP_TO
         cma = CMA.start(
             genes, best.x, reach, block=len(batch.x), most_blocks=most, diagonal=diagonal
         )
@@ -117,6 +117,20 @@ class Portfolio(Algorithm[State]):
         state = State(best, update_if(late & leads, hurry, cma), sweep, plan)
         move_on = lambda state: _next_stage(key, genes, state, batch.evals_left, late)  # noqa: E731
         return update_if(over | (late & ~leads), move_on, state)
+
+    def _is_mid_generation(self, state: State) -> Array:
+        return ~state.cma.samples.is_empty
+
+    def _joined_by(self, genes: Reals, state: State, batch: Batch) -> State:
+        told = best_of(batch)
+        plan = state.plan._replace(settled=state.plan.settled & (told.cost >= state.best.cost))
+        return state._replace(best=better_of(told, state.best), plan=plan)
+
+    def _extended(self, state: State, more: Array) -> State:
+        plan = state.plan
+        return state._replace(
+            plan=plan._replace(began=plan.began + more, reserve=plan.reserve + more // 10)
+        )
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return {"stage": state.plan.stage}

@@ -192,6 +192,19 @@ class Relay(Descending[State]):
         needs_polish = (inner.best.cost < turns.rival) & (new_stage | is_late)
         return (is_owed | needs_polish) & self._can_descend(genes, batch)
 
+    def _is_mid_generation(self, state: State) -> Array:
+        return self._portfolio._is_mid_generation(state.portfolio)
+
+    def _joined_by(self, genes: Reals, state: State, batch: Batch) -> State:
+        """A new best point is where the next descent starts."""
+        return state._replace(portfolio=self._portfolio._joined_by(genes, state.portfolio, batch))
+
+    def _extended(self, state: State, more: Array) -> State:
+        turns = state.turns._replace(
+            budget=state.turns.budget + more, began=state.turns.began + more
+        )
+        return State(self._portfolio._extended(state.portfolio, more), state.descent, turns)
+
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         own = {"descents": state.turns.descents}
         return self._portfolio.diagnostics(genes, state.portfolio) | own

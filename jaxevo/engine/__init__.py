@@ -4,7 +4,9 @@ from jaxevo.engine.api.ask_tell import AskTell
 from jaxevo.engine.api.functions import argmin, maximize, minimize
 from jaxevo.engine.api.optimizer import Optimizer
 from jaxevo.engine.plan.starts import per_run
+from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run.host import host
+from jaxevo.engine.run.noise import noisy
 from jaxevo.engine.storage.result import History, Result, Status
 
 __all__ = [
@@ -13,9 +15,11 @@ __all__ = [
     "Optimizer",
     "Result",
     "Status",
+    "Stop",
     "argmin",
     "host",
     "maximize",
     "minimize",
+    "noisy",
     "per_run",
 ]

@@ -13,16 +13,17 @@ from jax.typing import ArrayLike
 from jaxevo._core import checks
 from jaxevo._core.settings import changed_settings, flat_settings
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine import Result
+from jaxevo.engine import Result, Stop
 from jaxevo.engine.drivers import processes
 from jaxevo.engine.drivers.entry import entry_point
 from jaxevo.engine.drivers.progress import progress_bar
-from jaxevo.engine.drivers.solve import empty_table, footprint, own_budget, solve
+from jaxevo.engine.drivers.solve import empty_table, footprint, keep_ends, own_budget, solve
+from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.data import run_numbers
 from jaxevo.engine.plan.fingerprint import full_fingerprint
 from jaxevo.engine.plan.request import Request, merged
-from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.plan.setup import Origin, Setup
 from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.checkpoint import Checkpoint, own_path
 from jaxevo.engine.storage.result import rows_of
@@ -49,7 +50,7 @@ class _Shared(NamedTuple):
     key: Key
     runs: range
     history: int
-    resumed: dict[tuple[str, str], str]  # by cell, the algorithm that began it in a checkpoint
+    origins: dict[tuple[str, str], Origin]  # by cell, how it began in a checkpoint
 
 
 def check_cells(count: int) -> None:
@@ -194,6 +195,7 @@ def run(
     history: int = 100,
     progress: bool = False,
     checkpoint: archive.PathLike | None = None,
+    stop: ByProblem[Stop | None] = None,
 ) -> Study:
     """Run every algorithm on every problem. Everything is checked before anything runs.
 
@@ -208,9 +210,10 @@ def run(
         tolerance: In place of `target`, a distance from each problem's `optimum`.
         reference: With several objectives, the point to measure hypervolumes from.
         maximize: Seek the greatest values.
+        stop: As in `minimize`. Its `seconds` are for each cell.
 
-    `max_evals`, `target`, `tolerance`, `reference` and `maximize` may each be a mapping from
-    the problems' labels.
+    `max_evals`, `target`, `tolerance`, `reference`, `maximize` and `stop` may each be a mapping
+    from the problems' labels.
 
     >>> import jaxevo as je
     >>> study = run(sweep(je.GA(), crossover_rate=[0.5, 0.9]), je.problems.sphere(3),
@@ -224,9 +227,9 @@ def run(
     cases: dict[str, Problem] = _labelled("problem", problems, Problem)
     check_cells(len(methods) * len(cases))
     given: dict[str, object] = {"max_evals": max_evals, "target": target, "tolerance": tolerance}
-    given |= {"reference": reference, "maximize": maximize}
+    given |= {"reference": reference, "maximize": maximize, "stop": stop}
     own = {name: _for_each(name, value, cases) for name, value in given.items()}
-    shared = _Shared(key, run_numbers(runs), history, _kinds_in(checkpoint))
+    shared = _Shared(key, run_numbers(runs), history, _origins_in(checkpoint))
 
     requests, cells = list[Request](), list[dict[str, Json]]()
     for name, problem in cases.items():
@@ -246,13 +249,17 @@ def run(
     return assembled(notes, results, archive.environment())
 
 
-def _kinds_in(checkpoint: archive.PathLike | None) -> dict[tuple[str, str], str]:
-    """The default may have changed since the file was written."""
+def _origins_in(checkpoint: archive.PathLike | None) -> dict[tuple[str, str], Origin]:
+    """The default, and the budget that it is sized for, may have changed since."""
     if checkpoint is None:
         return {}
     try:
-        cells = archive.read(own_path(checkpoint, processes.place()))["cells"]
-        return {(cell["algorithm"], cell["problem"]): cell["kind"] for cell in cells}
+        content = archive.read(own_path(checkpoint, processes.place()))
+        budgets = [search["first_max_evals"] for search in content["searches"]]
+        return {
+            (cell["algorithm"], cell["problem"]): Origin(cell["kind"], budgets[cell["search"]])
+            for cell in content["cells"]
+        }
     except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint` will say what is wrong
         return {}
 
@@ -269,6 +276,7 @@ def _plan(
     tolerance: float | None,
     reference: ArrayLike | None,
     maximize: bool | None,
+    stop: Stop | None,
 ) -> tuple[Request, dict[str, Json]]:
     """One cell's search, and what the study records about it."""
     try:
@@ -283,6 +291,7 @@ def _plan(
             history=shared.history,
             maximize=maximize,
             equality_tolerance=problem.equality_tolerance,
+            stop=stop,
         )
         request = Request.of(
             setup,
@@ -291,10 +300,9 @@ def _plan(
             equalities=problem.equalities,
             runs=shared.runs,
         )
-        request = request.settled(
-            several_objectives=reference is not None or problem.front is not None
-        )
-        request = request.resuming(shared.resumed.get((label, name)))
+        known = problem.front if reference is None else reference
+        request = request.settled(1 if known is None else max(np.atleast_1d(known).shape[-1], 2))
+        request = request.resuming(shared.origins.get((label, name)))
         request.check_objectives()
         corner = _reference(problem, reference, request)
     except (ValueError, TypeError) as error:
@@ -328,11 +336,21 @@ def _solve(
         if path is not None:
             held = [(table, s.task.point) for table, s in zip(tables, requests, strict=True)]
             settings = _settings(requests, algorithms, notes["cells"])
+            keep_ends(requests, tables)
             stack.enter_context(
                 Checkpoint(path, "study", settings, held, notes, place=processes.place())
             )
         stack.enter_context(progress_bar(progress, tables, sum(map(own_budget, requests))))
-        return [solve(request, table) for request, table in zip(requests, tables, strict=True)]
+        return [
+            solve(request, table, _watch(request))
+            for request, table in zip(requests, tables, strict=True)
+        ]
+
+
+def _watch(request: Request) -> Watch:
+    """The cells that share a program pool their time."""
+    seconds = request.setup.seconds
+    return Watch(seconds and seconds * len(request.variants))
 
 
 def _settings(

@@ -1,5 +1,6 @@
 """Opening what was saved."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,8 @@ def _study(content: dict[str, Json], like: PyTree) -> Study | None:
     for cell in content["cells"]:
         if (result := results[cell["search"]]) is None:
             continue
+        if searches[cell["search"]].get("max_evals", math.inf) < cell["max_evals"]:
+            continue  # it has yet to go on to a larger budget
         rows = searches[cell["search"]].get("rows", np.arange(len(result.run)))
         first, end = np.searchsorted(rows, [cell["first_row"], cell["first_row"] + runs])
         if np.count_nonzero(result.status[first:end] != Status.RUNNING) == runs:

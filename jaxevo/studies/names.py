@@ -18,7 +18,9 @@ from jaxevo._core import checks
 from jaxevo._core.function import Function
 from jaxevo._core.settings import Settings, flat_settings
 from jaxevo.algorithms import Algorithm
+from jaxevo.engine import Stop
 from jaxevo.engine.run.host import host as on_host
+from jaxevo.engine.run.noise import noisy as as_noisy
 from jaxevo.problems import Problem
 from jaxevo.spaces import Box
 from jaxevo.types import Json, Objective, PyTree
@@ -170,9 +172,15 @@ def problem_named(
     upper: PyTree = None,
     init: PyTree = None,
     host: bool = False,
+    batched: bool = False,
+    noisy: bool = False,
+    common: bool = False,
     folder: Path = Path(),
 ) -> Problem:
-    """A built-in problem, perhaps with other bounds, or the objective at "file.py:function"."""
+    """A built-in problem, perhaps with other bounds, or the objective at "file.py:function".
+
+    `batched` implies `host`, and `common` implies `noisy`.
+    """
     if ":" in name or name.endswith(".py"):
         if ":" not in name:
             raise ValueError(f"{name!r} names no function; write {name}:function.")
@@ -182,6 +190,9 @@ def problem_named(
         n = max(np.size(lower), np.size(upper)) if n is None else n
     else:
         make = PROBLEMS[match("problem", name, PROBLEMS)]
+        if batched or noisy or common:
+            word = "batched" if batched else "noisy"
+            raise ValueError(f"{name} is not {word}; that is for your own file.py:function.")
         if n is not None and "n" not in inspect.signature(make).parameters:
             raise ValueError(f"{name} has a fixed number of variables; leave n out.")
         problem = make() if n is None else make(n=n)
@@ -193,4 +204,20 @@ def problem_named(
         lower = space.lower if lower is None else lower
         upper = space.upper if upper is None else upper
         problem = dataclasses.replace(problem, space=Box(lower, upper, shape=(n,), init=init))
-    return dataclasses.replace(problem, fun=on_host(problem.fun)) if host else problem
+    fun = on_host(problem.fun, batched=batched) if host or batched else problem.fun
+    return dataclasses.replace(
+        problem, fun=as_noisy(fun, common=common) if noisy or common else fun
+    )
+
+
+def stop_with(
+    stall_evals: int | None, stall_tolerance: float | None, seconds: float | None
+) -> Stop | None:
+    """In words, `tolerance` alone is the distance from a known optimum."""
+    if stall_evals is None and stall_tolerance is None and seconds is None:
+        return None
+    try:
+        tolerance = 0.0 if stall_tolerance is None else stall_tolerance
+        return Stop(stall_evals=stall_evals, tolerance=tolerance, seconds=seconds)
+    except (TypeError, ValueError) as error:
+        raise type(error)(re.sub("^tolerance", "stall_tolerance", str(error))) from None

@@ -18,9 +18,12 @@ from jaxevo.types import Json
 
 _MOST_BYTES = 1_000_000
 _EACH_PROBLEM = "max_evals", "target", "tolerance", "reference", "maximize"
-_TOP = "key", "runs", "history", "dtype", "baseline", "algorithms", "problems", *_EACH_PROBLEM
-_PROBLEM = "name", "label", "n", "lower", "upper", "init", "host", "constraints", "optimum"
-_PROBLEM += "equalities", "equality_tolerance"  # type: ignore[assignment]
+_STOP = "stall_evals", "stall_tolerance", "seconds"
+_INHERITED = *_EACH_PROBLEM, *_STOP
+_TOP = "key", "runs", "history", "dtype", "baseline", "algorithms", "problems", *_INHERITED
+_KINDS = "host", "batched", "noisy", "common"
+_LIMITS = "constraints", "equalities", "equality_tolerance"
+_PROBLEM = "name", "label", "n", "lower", "upper", "init", "optimum", *_KINDS, *_LIMITS
 _MOVES = "shifted", "rotated", "skewed"
 
 
@@ -116,7 +119,8 @@ class StudyFile:
             found: dict[str, Json] = {"algorithms": unique("algorithm", algorithms)}
             found["problems"] = unique("problem", [(label, each) for label, each, _ in problems])
             found |= {
-                name: {label: own[name] for label, _, own in problems} for name in _EACH_PROBLEM
+                name: {label: own[name] for label, _, own in problems}
+                for name in (*_EACH_PROBLEM, "stop")
             }
             if "runs" not in self._top:
                 raise ValueError("It needs a number of runs; add a line such as runs = 30.")
@@ -182,20 +186,22 @@ def _algorithms(entry: dict[str, Json]) -> list[tuple[str, Algorithm | None]]:
 def _problems(
     entry: dict[str, Json], top: dict[str, Json], folder: Path, algorithms: int, so_far: int
 ) -> list[tuple[str, Problem, dict[str, Json]]]:
-    entry = _without_blank_label(_matched("key", entry, (*_PROBLEM, *_MOVES, *_EACH_PROBLEM)))
+    entry = _without_blank_label(_matched("key", entry, (*_PROBLEM, *_MOVES, *_INHERITED)))
     has_own_goal = "target" in entry or "tolerance" in entry
     inherited = {
         k: v for k, v in top.items() if not (has_own_goal and k in ("target", "tolerance"))
     }
     own = {name: entry.get(name, inherited.get(name)) for name in _EACH_PROBLEM}
+    own["stop"] = names.stop_with(**{name: entry.get(name, top.get(name)) for name in _STOP})
     if own["max_evals"] is None:
         raise ValueError("It needs a budget; add a line such as max_evals = 100000.")
     sizes = entry["n"] if isinstance(entry.get("n"), list) else [entry.get("n")]
     check_cells(algorithms * (so_far + len(sizes)))
-    bounds = {name: entry.get(name) for name in ("lower", "upper", "init")}
-    host, found = checks.flag("host", entry.get("host", False)), []
+    bounds: dict[str, Json] = {name: entry.get(name) for name in ("lower", "upper", "init")}
+    kinds: dict[str, Json] = {name: checks.flag(name, entry.get(name, False)) for name in _KINDS}
+    found = []
     for n in sizes:
-        problem = names.problem_named(_name_of(entry), n=n, **bounds, host=host, folder=folder)
+        problem = names.problem_named(_name_of(entry), n=n, **bounds, **kinds, folder=folder)
         changes: dict[str, Json] = {}
         for name in entry.keys() & {"constraints", "equalities"}:
             changes[name] = names.function_in_file(str(entry[name]), folder)

@@ -11,6 +11,7 @@ import pytest
 import jaxevo as je
 from jaxevo._core import futures as waiting
 from jaxevo.engine.plan import machine
+from jaxevo.engine.run import host_calls
 from tests.helpers import assert_same_bits, by_scan, python, sphere, thorough
 
 BOX, GA = je.Box(-5, 5, shape=2), je.GA(population=20)
@@ -120,7 +121,8 @@ def test_no_wait_for_a_worker_is_untimed(monkeypatch):
         timeouts.append(timeout)
         return futures.wait(pending, timeout, when)
 
-    monkeypatch.setattr(waiting, "wait", wait)
+    for module in waiting, host_calls:
+        monkeypatch.setattr(module, "wait", wait)
     with futures.ThreadPoolExecutor(2) as pool:
         for fun in sphere, je.host(np.sum, executor=pool):
             timeouts.clear()

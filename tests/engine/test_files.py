@@ -93,7 +93,7 @@ def test_a_process_that_is_killed_and_interrupted_resumes_to_the_same_bits(tmp_p
     assert sorted(each.name for each in tmp_path.iterdir()) == ["out", "state", "unbroken"]
 
 
-def test_a_host_search_resumes_after_an_exception_and_repeats_at_most_one_batch(tmp_path):
+def test_a_host_search_resumes_after_an_exception_and_repeats_only_that_call(tmp_path):
     calls = []
 
     def two(x):
@@ -106,9 +106,9 @@ def test_a_host_search_resumes_after_an_exception_and_repeats_at_most_one_batch(
     with pytest.raises(ZeroDivisionError):
         call(checkpoint=tmp_path / "state")
     resumed = call(checkpoint=tmp_path / "state")
-    assert len(calls) == 810
+    assert len(calls) == 801
     assert_same_bits(call(checkpoint=tmp_path / "state"), resumed)
-    assert len(calls) == 810
+    assert len(calls) == 801
     assert_same_bits(resumed, call())
 
 
@@ -171,7 +171,7 @@ def moved(x, by):
     [
         ({"key": 1}, "key: 0, but here it is 1"),
         ({"runs": 6}, "runs"),
-        ({"max_evals": 401}, "max_evals: 400"),
+        ({"max_evals": 399}, "max_evals: 400"),
         ({"target": 0.1}, "target"),
         ({"history": 7}, "history"),
         ({"args": (2.0,)}, "args"),
@@ -197,7 +197,7 @@ def test_damaged_foreign_and_newer_files_are_refused_and_kept(tmp_path):
     at = good.index(np.asarray(result.x).tobytes())
     with zipfile.ZipFile(path, "w") as newer:
         newer.writestr("jaxevo.json", json.dumps({"format": archive.FORMAT + 1}))
-    cases = {path.read_bytes(): "newer format 2"}
+    cases = {path.read_bytes(): "newer format 3"}
     flipped = good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]
     cases |= dict.fromkeys([b"", b"notes", good[:-1], good[:900], flipped], "cut off, damaged")
     for content, message in cases.items():

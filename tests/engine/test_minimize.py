@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine.drivers.in_turn import tiles
 from jaxevo.engine.run.shapes import size_in_bytes
-from tests.helpers import assert_same_bits, counting_compiles, python, row, sphere
+from tests.helpers import assert_same_bits, counting_compiles, programs_in_turn, python, row, sphere
 
 BOX = je.Box(-5, 5, shape=3)
 search = partial(je.minimize, key=0, max_evals=4000, algorithm=je.GA(population=20))
@@ -53,15 +52,9 @@ def test_the_history_size_does_not_change_the_search(layout):
 
 
 def test_memory_does_not_follow_the_budget(monkeypatch):
-    programs, solve = [], tiles._Tiles.solve
-
-    def spy(work, tile):
-        programs.append(work.programs.advance.memory_analysis())
-        solve(work, tile)
-
-    monkeypatch.setattr(tiles._Tiles, "solve", spy)
+    used = programs_in_turn(monkeypatch)
     short, long = search(sphere, BOX, max_evals=400), search(sphere, BOX, max_evals=400_000)
-    assert str(programs[0]) == str(programs[1])
+    assert str(used[0].advance.memory_analysis()) == str(used[1].advance.memory_analysis())
     assert size_in_bytes(short) == size_in_bytes(long)
 
 

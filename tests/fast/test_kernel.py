@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine.drivers.in_turn import tiles
 from jaxevo.fast import kernel_rules
-from tests.helpers import python, sphere
+from tests.helpers import programs_in_turn, python, sphere
 
 CALL = {
     "space": je.Box(-5, 5, shape=3),
@@ -37,12 +36,7 @@ def test_the_compiled_search_is_one_kernel_eagerly_and_under_jit(monkeypatch, qu
     def fun(x):
         return sphere(x) + jnp.asarray(TABLE)[(100 * abs(x[0])).astype(int)]
 
-    def spy(work, tile):
-        programs.append(work.programs)
-        solve(work, tile)
-
-    programs, solve = [], tiles._Tiles.solve
-    monkeypatch.setattr(tiles._Tiles, "solve", spy)
+    programs = programs_in_turn(monkeypatch)
     je.minimize(fun, **CALL)
     assert kernels(programs[0].advance) == 1
     assert kernels(jax.jit(lambda: je.minimize(fun, **CALL).x).lower().compile()) == 1

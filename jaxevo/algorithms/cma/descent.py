@@ -14,6 +14,9 @@ from jaxevo.fast.indexing import tabulated
 from jaxevo.spaces import Reals
 
 MAX_FULL = 2000  # variables up to which a full covariance matrix is allowed
+_NOISE_PATIENCE = 5
+_PER = 10
+_WIDEN = 2
 
 
 def _around(genes: Reals, x: Array, reach: Array, diagonal: bool) -> Gaussian:
@@ -69,6 +72,22 @@ class CMA(NamedTuple):
         gaussian = _around(genes, x, reach, self.gaussian.diagonal)
         fresh = CMA(self.rates, gaussian, self.samples.emptied(), Progress.start(genes.dtype))
         return fresh.resized(genes, blocks)
+
+    def centre(self, genes: Reals) -> Array:
+        return fold(genes, self.gaussian.mean)
+
+    def is_lost_in_noise(self, genes: Reals) -> Array:
+        """Whether the values have stopped falling, though they still differ."""
+        size = self.rates.blocks * self.samples.block
+        return (
+            self.progress.since_best > _NOISE_PATIENCE + _PER * genes.size // size
+        ) & ~self.progress.over
+
+    def widened(self, genes: Reals, blocks: Array) -> "CMA":
+        """With a population of `blocks` and twice the step, both of which lift it out of noise."""
+        gaussian = self.gaussian._replace(sigma=_WIDEN * self.gaussian.sigma)
+        later = self._replace(gaussian=gaussian, progress=Progress.start(genes.dtype))
+        return later.resized(genes, blocks)
 
     def ask(self, key: Array, genes: Reals) -> tuple[Array, Array, "CMA"]:
         """A block of points, their mask, and the state."""

@@ -20,6 +20,7 @@ from jaxevo.fast.running import capped_total
 from jaxevo.ops._common import Population
 from jaxevo.ops.crossover.couples import brood
 from jaxevo.ops.crossover.multiple import VARIANTS, Label
+from jaxevo.ops.survival.replacement import admitted
 from jaxevo.spaces import BitCoded, Bits, Box, Space
 from jaxevo.types import Crossover, Mutation, Selection
 
@@ -76,8 +77,11 @@ class MCPC(Algorithm[State]):
     def _label(self, genes: Bits) -> Label | None:
         return Label(genes.size, self.label_bits) if self.crossovers_per_couple is None else None
 
+    def _padded(self, genes: Bits, x: Array) -> Array:
+        return jnp.pad(x, ((0, 0), (0, self._labelled(genes).words - genes.words)))
+
     def init(self, key: Array, genes: Bits, batch: Batch) -> State:
-        x = jnp.pad(batch.x, ((0, 0), (0, self._labelled(genes).words - genes.words)))
+        x = self._padded(genes, batch.x)
         if label := self._label(genes):
             x = label.written(x, random.bits(key, (len(x),)))
         return State(Population(x, batch.cost), x, jnp.int32(0), jnp.int32(0))
@@ -118,6 +122,12 @@ class MCPC(Algorithm[State]):
     def tell(self, key: Array, genes: Bits, state: State, batch: Batch) -> State:
         members = ops.elitism(*state.members, state.children, batch.cost, elites=self.elites)
         return state._replace(members=Population(*members))
+
+    def _joined_by(self, genes: Bits, state: State, batch: Batch) -> State:
+        """They come with the label 0, which leaves the number of crossovers to chance."""
+        return state._replace(
+            members=admitted(state.members, self._padded(genes, batch.x), batch.cost)
+        )
 
     def diagnostics(self, genes: Bits, state: State) -> dict[str, Array]:
         dtype, pairs = genes.dtype, (self.population + 1) // 2

@@ -20,7 +20,7 @@ from jaxevo.fast import branch, choose, compute_once, index_of_max, index_of_min
 from jaxevo.fast.control import skip_unless
 from jaxevo.ops._common import Population
 from jaxevo.ops.crossover.couples import one_child
-from jaxevo.ops.survival.replacement import replace_if_better
+from jaxevo.ops.survival.replacement import admitted, replace_if_better
 from jaxevo.spaces import Reals
 from jaxevo.types import Crossover, Genomes, Mating, Mutation, PyTree
 
@@ -176,6 +176,9 @@ class RCMA(Algorithm[State]):
             local_evals=state.local_evals + climbing.astype(np.int32),
             evals=state.evals + 1,
         )
+
+    def _joined_by(self, genes: Reals, state: State, batch: Batch) -> State:
+        return state._replace(members=Members.of(admitted(state.members.all, batch.x, batch.cost)))
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         dtype = state.members.all.cost.dtype

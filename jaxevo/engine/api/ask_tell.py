@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +14,11 @@ from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
+from jaxevo.engine.plan.starts import encoded
+from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients
+from jaxevo.engine.run.noise import told_noise
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import (
@@ -47,6 +49,7 @@ class AskTell:
     The arguments mean what they do in `minimize`, and with the same key it is the same search as
     run 0 there. Without `max_evals` it goes on for as long as you ask. It keeps no history:
     collect what you need in your own `scan`. Any algorithm that needs no gradient will do.
+    `noisy` says that the values you tell are random, with the effect of `jaxevo.noisy`.
 
     >>> import jaxevo as je
     >>> search = AskTell(je.GA(population=20), je.Box(-1, 1, shape=2), max_evals=990)
@@ -71,8 +74,10 @@ class AskTell:
         target: float | None = None,
         maximize: bool = False,
         equality_tolerance: float = 1e-4,
+        stop: Stop | None = None,
+        noisy: bool = False,
     ) -> None:
-        self._task = Setup(
+        setup = Setup(
             algorithm=algorithm,
             space=space,
             key=0,
@@ -82,7 +87,15 @@ class AskTell:
             history=0,
             maximize=maximize,
             equality_tolerance=equality_tolerance,
-        ).task()
+            stop=stop,
+            noise=told_noise(noisy),
+        )
+        if setup.seconds is not None:
+            raise TypeError(
+                f"seconds={setup.seconds} needs a clock, and AskTell is pure; end your own loop "
+                "on time, or use je.Optimizer."
+            )
+        self._task = setup.task()
         refuse_gradients(self._task.algorithm)
 
     def _keyed(self, key: Key) -> Task:
@@ -108,7 +121,7 @@ class AskTell:
         `x` may hold points of your own in place of `first`'s. One that the algorithm cannot hold,
         such as a point between those of a bit code, counts as a bad value.
         """
-        size, given = self._task.first_size, _encoded(self._task.space, x)
+        size, given = self._task.first_size, encoded(self._task.space, x)
         if len(given) != size:
             raise ValueError(
                 f"x holds {len(given)} point(s), but the first population has {size}; "
@@ -166,13 +179,6 @@ class AskTell:
         return values_with(fun, tables, self._task.equality_tolerance, dtype)
 
 
-def _encoded(space: Space, x: PyTree) -> Genomes:
-    try:
-        return space.encode(x)
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("x0", "x", 1)) from None
-
-
 def _rows(name: str, given: ArrayLike, count: int) -> Array:
     try:
         with np.errstate(over="ignore"):  # `init` says so in its own words
@@ -218,28 +224,18 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @_compiled
 def _first(task: Task) -> PyTree:
-    return waiting.for_first(task, steps.first(task, Start(_RUN))).points
-
-
-def _stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
-    """For each row, whether its genome is that point, up to the rounding of a logarithm."""
-    close = 128 * np.finfo(task.space.dtype).eps
-    points = jax.vmap(task.space.decode)(genomes)
-
-    def agree(own: Array, given: ArrayLike) -> Array:
-        same = jnp.isclose(own, jnp.asarray(given, own.dtype), rtol=close, atol=0)
-        return jnp.all(same.reshape(len(genomes), -1), axis=1)
-
-    return jax.tree.reduce(jnp.logical_and, jax.tree.map(agree, points, x))
+    return waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points
 
 
 @_compiled
 def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     # Many genomes round to one integer, so the points that `first` gave keep their own.
     drawn, given = steps.first(task, Start(_RUN)), task.space.genes.repair(given)
-    genomes = choose(_stands_for(task, drawn, x), drawn, given)
-    fun = choose(_stands_for(task, genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
-    first = waiting.for_first(task, genomes)
+    genomes = choose(waiting.stands_for(task, drawn, x), drawn, given)
+    fun = choose(
+        waiting.stands_for(task, genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan)
+    )
+    first = waiting.for_first(task, _RUN, genomes)
     return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
 
 

@@ -1,5 +1,7 @@
 """`minimize`, `maximize` and `argmin`."""
 
+import functools
+
 import jax
 
 from jaxevo._core import checks
@@ -7,10 +9,12 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers.entry import entry_point
 from jaxevo.engine.drivers.solve import footprint, solve_watched
 from jaxevo.engine.drivers.traced import solve_traced
+from jaxevo.engine.drivers.watch import Callback
 from jaxevo.engine.gradients import implicit
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.result import Result, rows_of
 from jaxevo.fast.meshes import on_mesh
@@ -38,12 +42,14 @@ def minimize(
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
+    stop: Stop | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Search `space` for the least value of `fun`, in one or many independent runs.
 
     Args:
         fun: `fun(x, *args, *run_args)`, one point in and one number out. Each call traces it;
-            wrap other code in `host`.
+            wrap other code in `host`, and mark a random value with `noisy`.
         space: Where to search, such as a `Box`.
         key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
         max_evals: The most evaluations that each run may spend.
@@ -58,7 +64,11 @@ def minimize(
         equalities: Likewise; feasible where all of it is within `equality_tolerance` of 0.
         history: How many points of the convergence curve to keep.
         progress: Show a bar on standard error. Ignored under `jit` and `vmap`.
-        checkpoint: A file to save to as the work goes on. If it exists, the work resumes there.
+        checkpoint: A file to save to as the work goes on. If it exists, the work resumes there,
+            also with a larger `max_evals`.
+        stop: A `Stop`, which ends runs that have stalled, or the call after some seconds.
+        callback: Gets the `Result` so far, a few times a second at most, and at the end. A true
+            return stops the call.
 
     >>> import jax.numpy as jnp, jaxevo as je
     >>> result = minimize(lambda x: jnp.sum(x**2), je.Box(-5, 5, shape=3),
@@ -76,6 +86,7 @@ def minimize(
         history=history,
         maximize=False,
         equality_tolerance=equality_tolerance,
+        stop=stop,
     )
     request = Request.of(
         setup,
@@ -86,7 +97,7 @@ def minimize(
         args=args,
         run_args=run_args,
     )
-    return _for_the_caller(request, _solved(request, progress, checkpoint))
+    return _for_the_caller(request, _solved(request, progress, checkpoint, callback))
 
 
 @entry_point
@@ -108,6 +119,8 @@ def maximize(
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
+    stop: Stop | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """`minimize` for the greatest value. Values and `target` keep the sign of `fun`.
 
@@ -126,6 +139,7 @@ def maximize(
         history=history,
         maximize=True,
         equality_tolerance=equality_tolerance,
+        stop=stop,
     )
     request = Request.of(
         setup,
@@ -136,7 +150,7 @@ def maximize(
         args=args,
         run_args=run_args,
     )
-    return _for_the_caller(request, _solved(request, progress, checkpoint))
+    return _for_the_caller(request, _solved(request, progress, checkpoint, callback))
 
 
 @entry_point
@@ -158,6 +172,8 @@ def argmin(
     history: int = 100,
     progress: bool = False,
     checkpoint: PathLike | None = None,
+    stop: Stop | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """`minimize` as a differentiable layer: gradients flow from `x` and `fun` to the data.
 
@@ -185,6 +201,7 @@ def argmin(
         history=history,
         maximize=False,
         equality_tolerance=equality_tolerance,
+        stop=stop,
     )
     request = Request.of(
         setup,
@@ -197,23 +214,35 @@ def argmin(
         derivatives=2,
     )
     implicit.refuse_unsuited_algorithm(request.task)
-    found = _solved(request, progress, checkpoint, as_a_constant=True)
+    found = _solved(request, progress, checkpoint, callback, as_a_constant=True)
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
         return _for_the_caller(request, implicit.differentiable(task, found, run_args))
 
 
 def _solved(
-    request: Request, progress: bool, checkpoint: PathLike | None, *, as_a_constant: bool = False
+    request: Request,
+    progress: bool,
+    checkpoint: PathLike | None,
+    callback: Callback | None,
+    *,
+    as_a_constant: bool = False,
 ) -> Result:
     progress = checks.flag("progress", progress)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback={callback!r} must be a function that takes the Result so far.")
     memory.require(*footprint(request))
-    if not under_a_transformation() and (request.mesh is None or checkpoint is not None):
-        return solve_watched(request, progress=progress, checkpoint=checkpoint)
-    if checkpoint is not None:
+    pauses = {"checkpoint": checkpoint, "seconds": request.setup.seconds, "callback": callback}
+    pauses = {name: value for name, value in pauses.items() if value is not None}
+    if not under_a_transformation() and (request.mesh is None or pauses):
+        shaped = functools.partial(_for_the_caller, request)
+        return solve_watched(
+            request, shaped, progress=progress, checkpoint=checkpoint, callback=callback
+        )
+    for name, value in pauses.items():
         raise TypeError(
-            f"checkpoint={checkpoint!r} cannot be written under jit, vmap or grad; leave it out, "
-            "or make the call outside them, with runs= for many runs."
+            f"{name}={value!r} cannot be used under jit, vmap or grad, where the search is one "
+            "program; leave it out, or make the call outside them, with runs= for many runs."
         )
     return solve_traced(request, as_a_constant=as_a_constant)
 

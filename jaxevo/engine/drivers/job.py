@@ -9,13 +9,16 @@ import numpy as np
 
 from jaxevo._core.futures import results_of
 from jaxevo.algorithms import Algorithm
+from jaxevo.engine.drivers import larger_budget
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.plan.request import Request
+from jaxevo.engine.run.shapes import stacked_shapes
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable
-from jaxevo.engine.storage.trees import fitted, is_key
+from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, is_key
+from jaxevo.fast.layouts import SIDE_BY_SIDE, settled_layout
 from jaxevo.types import AnyArray, Args
 
 SLICE_SECONDS = 0.2  # how long a tile runs unwatched; Ctrl-C waits about this long
@@ -57,12 +60,21 @@ class Job:
     """Finishing some `rows` of a request's `table`."""
 
     def __init__(self, request: Request, table: RunTable, rows: np.ndarray) -> None:
-        self.shared = dataclasses.replace(request.task, algorithm=None)  # type: ignore[arg-type]
+        # In turn, a run takes no step after its end, so one program serves either way.
+        keeps_ends = table.keeps_ends and settled_layout() == SIDE_BY_SIDE
+        self.shared = dataclasses.replace(request.task, algorithm=None, keeps_ends=keeps_ends)  # type: ignore[arg-type]
         self.max_evals, self.table, self.rows = request.setup.max_evals, table, rows
         self._variants = jax.tree.map(lambda *leaves: np.stack(leaves), *request.variants)
         self._request, self._run_args = request, jax.tree.map(_to_host, request.run_args)
         self.first = self.per_run(np.int64(0))
         table.revise_states(lambda old: fitted(old, lambda: record_shapes(self.shared, self.first)))
+        larger_budget.grant(table, request.task, self._extended)
+
+    def _extended(self, states: ByPath, more: np.int32) -> ByPath:
+        records = from_paths(states, stacked_shapes(record_shapes(self.shared, self.first), 1))
+        return by_path(
+            larger_budget.extended(self._request.task.without_objective(), records, more)
+        )
 
     def per_run(self, rows: np.ndarray | np.int64) -> PerRun:
         variant, run = np.divmod(rows, len(self._request.runs))

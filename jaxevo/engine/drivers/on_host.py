@@ -1,57 +1,124 @@
 """Runs of a host objective: stepped from Python, a tile of them together."""
 
-import functools
+import contextlib
 import time
 
-import jax
 import numpy as np
 
-from jaxevo.engine.drivers.stepper import Stepper, in_this_layout
+from jaxevo.engine.drivers.stepper import Places, Stepper, take_up
+from jaxevo.engine.drivers.turns import Turns
+from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run.host import HostObjective
-from jaxevo.engine.run.values import Values, with_excess_like
+from jaxevo.engine.run.host_calls import Calls
 from jaxevo.engine.storage.result import rows_of
-from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.engine.storage.run_table import RunTable, Tile
 
 _TILE = 128  # the most runs whose points an executor gets together
-_NOTE_SECONDS = 0.1  # between reports to the table
+_BATCHED_TILE = 4096  # and a batched objective
 
 
-def _first_values(request: Request, objective: HostObjective, row: int) -> Values:
-    """Those of a run's first point. It is the same for every default, so nothing is lost."""
-    point = rows_of(Stepper(request.task, request.starts(np.array([row]))).ask(), slice(1))
-    return objective.values(point, [row], request.task.space.dtype)
+def _tile_size(request: Request) -> int:
+    most = _BATCHED_TILE if request.host and request.host.is_batched else _TILE
+    return max(1, min(most, 2**30 // memory.footprint(request.task)[0]))
 
 
-def solve_on_host(request: Request, table: RunTable, rows: np.ndarray) -> None:
-    """Finish `rows` of `table`."""
-    objective, first = request.host, None
-    assert objective is not None
-    if request.default_is_open:
-        if not table.has_begun:
-            first = _first_values(request, objective, int(rows[0]))
-        count = table.result.objectives if first is None else first.fun.size
-        request = request.settled(several_objectives=count > 1)
-    task = request.task
-    size = max(1, min(_TILE, 2**30 // memory.footprint(task)[0]))
-    # A table holds states of one layout, so all paused runs move to this one before any work.
-    table.revise_states(functools.partial(in_this_layout, task))
-    for tile in list(table.tiles(rows, size)):
-        stepper, noted = Stepper(task, request.starts(tile.rows), tile.state), 0.0
+def _calls(request: Request, stepper: Stepper, rows: np.ndarray, at: Places) -> Calls:
+    assert request.host is not None
+    points, keys = stepper.ask(at)
+    return Calls(request.host, points, rows[at[0]], keys)
+
+
+class _InHand:
+    """A tile's runs, and the calls of their present step."""
+
+    def __init__(self, request: Request, table: RunTable, tile: Tile, watch: Watch) -> None:
+        self._request, self._table, self.rows, self._watch = request, table, tile.rows, watch
+        self._stepper = Stepper(request.task, request.starts(tile.rows), tile.state, watch)
+        self._stepper.recall(tile.rows, table.answers)
+        self._asked: tuple[Places, Calls] | None = None
+
+    def _ask(self) -> tuple[Places, Calls]:
+        pending = self._stepper.pending
+        # Under a time limit, each run gets one value before any gets its second.
+        at = np.nonzero(pending.T)[::-1] if self._watch.has_limit else np.nonzero(pending)
+        return at, _calls(self._request, self._stepper, self.rows, at)
+
+    def _take_answers(self) -> None:
+        if self._asked is None:
+            return
+        at, calls = self._asked
+        if taken := calls.taken(self._request.task.space.dtype):
+            self._asked = self._asked if calls.left else None
+            self._stepper.tell(self._stepper.answers_at(rows_of(at, taken[0]), taken[1]))
+
+    def advance(self, seconds: float) -> None:
+        until = time.perf_counter() + seconds
+        while self._stepper.mask.any():
+            self._asked = self._asked or self._ask()
+            self._asked[1].work(until - time.perf_counter())
+            self._take_answers()
+            if time.perf_counter() > until:
+                break
+        self._stepper.note_in(self._table, self.rows)
+
+    def cancel(self) -> None:
+        if self._asked is not None:
+            self._asked[1].cancel()
+
+    def put_down(self, *, waits: bool) -> None:
+        """Keep every value there is; if it `waits`, also those that an executor is working on."""
+        if self._asked is not None and waits:
+            self._asked[1].wait()
         try:
-            while stepper.mask.any():
-                known = int(first is not None)
-                points = rows_of(stepper.ask(), slice(known, None))
-                owners = tile.rows[np.nonzero(stepper.mask)[0][known:]]
-                values = objective.values(points, owners.tolist(), task.space.dtype)
-                if first is not None:
-                    first = with_excess_like(values, first, np)
-                    values, first = jax.tree.map(lambda *a: np.concatenate(a), first, values), None
-                stepper.tell(values)
-                if time.perf_counter() > noted + _NOTE_SECONDS:
-                    table.note(tile.rows, stepper.result(), stepper.waiting)
-                    noted = time.perf_counter()
+            self._take_answers()
         finally:
-            if stepper.started:
-                table.note(tile.rows, stepper.result(), stepper.waiting)
+            self._stepper.note_in(self._table, self.rows)
+
+
+def _objectives(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> int:
+    """How many values the objective returns. The evaluations that show it are kept as answers."""
+    if table.has_begun:
+        return table.result.objectives
+    if not table.answers:
+        is_batched = request.host is not None and request.host.is_batched
+        own = rows[: _tile_size(request) if is_batched else 1]
+        stepper = Stepper(request.task, request.starts(own), watch=watch)
+        at = rows_of(np.nonzero(stepper.mask), slice(None if is_batched else 1))
+        calls = _calls(request, stepper, own, at)
+        calls.work()
+        _, values = calls.taken(request.task.space.dtype)  # type: ignore[misc]
+        table.answers = stepper.answers_at(at, values).by_row(own)
+    return next(iter(table.answers.values()))["fun"][0].size
+
+
+def solve_on_host(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> None:
+    """Finish `rows` of `table`, unless the call is stopped."""
+    if request.default_is_open:
+        objectives = _objectives(request, table, rows, watch)
+    with watch.compiling():
+        request = request.settled(objectives) if request.default_is_open else request
+        take_up(request.task, table)
+        size, in_hand = _tile_size(request), list[_InHand]()
+
+    def begin(tile: Tile) -> _InHand:
+        in_hand[:] = [each for each in in_hand if table.unfinished(each.rows)]
+        in_hand.append(_InHand(request, table, tile, watch))
+        return in_hand[-1]
+
+    room = memory.spare() / (size * memory.state_bytes(request.task))
+    try:
+        Turns(table, rows, watch, begin=begin, size=lambda: size, room=room).take_all()
+        _put_down(in_hand, table, waits=True)
+    except BaseException:
+        with contextlib.suppress(Exception):  # the first error is the one to report
+            _put_down(in_hand, table, waits=False)
+        raise
+
+
+def _put_down(in_hand: list[_InHand], table: RunTable, *, waits: bool) -> None:
+    unfinished = [each for each in in_hand if table.unfinished(each.rows)]
+    for each in unfinished:
+        each.cancel()
+    for each in unfinished:
+        each.put_down(waits=waits)

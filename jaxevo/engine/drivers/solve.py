@@ -1,23 +1,29 @@
 """Handing a request to the driver that suits it, in every process."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
+from jaxevo._core import checks
 from jaxevo.engine.drivers import processes
 from jaxevo.engine.drivers.in_turn.tiles import solve_in_turn
 from jaxevo.engine.drivers.job import Job
 from jaxevo.engine.drivers.on_host import solve_on_host
 from jaxevo.engine.drivers.progress import progress_bar
 from jaxevo.engine.drivers.side_by_side.tiles import solve_side_by_side
+from jaxevo.engine.drivers.watch import Callback, Watch
 from jaxevo.engine.plan import machine, memory
 from jaxevo.engine.plan.fingerprint import fingerprint, full_fingerprint
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.samples import check_resolution
+from jaxevo.engine.plan.setup import origin_of
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import Checkpoint, first_difference
-from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.engine.storage.unfinished import so_far
 from jaxevo.fast.layouts import IN_TURN, settled_as, settled_layout
 
 
@@ -38,38 +44,90 @@ def empty_table(request: Request) -> RunTable:
     return RunTable(request.size, request.setup.max_evals)
 
 
-def solve_watched(request: Request, *, progress: bool, checkpoint: PathLike | None) -> Result:
-    """`solve`, from the start or from a `checkpoint`. The result is on the host."""
+def keep_ends(requests: Sequence[Request], tables: Sequence[RunTable]) -> None:
+    """Have the `tables` of a checkpoint keep what a larger budget would need, if it fits."""
+    size = (
+        sum(memory.state_bytes(each.task) * each.size for each in requests) / processes.place()[1]
+    )
+    for table in tables:
+        table.keeps_ends = size <= memory.spare()
+    if size > memory.spare():
+        checks.warn(
+            f"The states of these runs take {size / 1e9:,.1f} GB, so the checkpoint drops each at "
+            "its end, and a larger max_evals cannot go on from it; to keep them, take the runs "
+            "in parts with runs=range(a, b)."
+        )
+
+
+def _so_far(request: Request, table: RunTable, status: Status) -> Result:
+    places = np.arange(request.size) % len(request.runs)
+    return so_far(table.copy_of_result(), request.starts(places).number, status)
+
+
+def solve_watched(
+    request: Request,
+    shaped: Callable[[Result], Result],
+    *,
+    progress: bool,
+    checkpoint: PathLike | None,
+    callback: Callback | None,
+) -> Result:
+    """`solve`, from the start or from a `checkpoint`. The result is on the host.
+
+    What the caller sees of it before the end is `shaped` first.
+    """
     table = empty_table(request)
-    with contextlib.ExitStack() as stack:
-        if checkpoint is not None:
-            held, notes = [(table, request.task.point)], {"one_run": not request.has_run_axis}
-            settings, place = full_fingerprint(request), processes.place()
-            stack.enter_context(
-                Checkpoint(checkpoint, "result", settings, held, notes, place=place)
-            )
-        stack.enter_context(progress_bar(progress, [table], own_budget(request)))
-        return solve(request, table)
+
+    def seen(status: Status = Status.RUNNING) -> Result | None:
+        return shaped(_so_far(request, table, status)) if table.has_begun else None
+
+    try:
+        with contextlib.ExitStack() as stack:
+            if checkpoint is not None:
+                stack.enter_context(_checkpoint(request, table, checkpoint))
+            stack.enter_context(progress_bar(progress, [table], own_budget(request)))
+            watch = Watch(request.setup.seconds, callback, seen)
+            result = solve(request, table, watch)
+        if callback is not None and not watch.was_told_to_stop:
+            callback(shaped(jax.tree.map(np.copy, result)))
+    except KeyboardInterrupt as error:
+        if table.has_begun:
+            error.result = seen(Status.STOPPED)  # type: ignore[attr-defined]
+            error.add_note("The search so far is its `result`; at a prompt, sys.last_value.result.")
+        raise
+    return result
 
 
-def solve(request: Request, table: RunTable) -> Result:
+def _checkpoint(request: Request, table: RunTable, path: PathLike) -> Checkpoint:
+    held, notes = [(table, request.task.point)], {"one_run": not request.has_run_axis}
+    keep_ends([request], [table])
+    return Checkpoint(
+        path, "result", full_fingerprint(request), held, notes, place=processes.place()
+    )
+
+
+def solve(request: Request, table: RunTable, watch: Watch) -> Result:
     """Finish what `table` holds, with any other processes. The result is on the host."""
     if request.mesh is not None:
         raise TypeError(
             "fun spreads its own work over devices, so its search is one program that cannot pause "
-            "for a checkpoint or a study; pass je.host(jax.jit(fun)), or keep fun to one device."
+            "for a checkpoint, a study, seconds or a callback; pass je.host(jax.jit(fun)), or keep "
+            "fun to one device."
         )
-    request = request.resuming(table.result.algorithm) if table.has_begun else request
-    result = _solved_by_all(request, table)
-    check_resolution(request, result)
-    return result
+    with watch.compiling():
+        request = request.resuming(origin_of(table, request.setup.max_evals))
+    whole = _solved_by_all(request, table, watch)
+    if whole.unfinished(np.arange(request.size)):
+        return _so_far(request, whole, Status.STOPPED)
+    check_resolution(request, whole.result)
+    return whole.result
 
 
-def _solved_by_all(request: Request, table: RunTable) -> Result:
+def _solved_by_all(request: Request, table: RunTable, watch: Watch) -> RunTable:
     index, count = processes.place()
     if count == 1:
-        _solve_rows(request, table, np.arange(request.size))
-        return table.result
+        _solve_rows(request, table, np.arange(request.size), watch)
+        return table
     own = fingerprint(request)
     for sender, message in enumerate(processes.exchange({"settings": own})):
         if difference := first_difference(message["settings"], own):
@@ -77,18 +135,21 @@ def _solved_by_all(request: Request, table: RunTable) -> Result:
                 f"Process {sender} searches with {difference}. Make the same call in every "
                 "process, or search alone under jax.default_device(jax.local_devices()[0])."
             )
-    _solve_rows(request, table, np.arange(index, request.size, count))
+    _solve_rows(request, table, np.arange(index, request.size, count), watch)
     whole = empty_table(request)
-    for message in processes.exchange(table.dump()):
+    for message in processes.exchange(table.dump(to_go_on=False)):
         whole.restore(message, request.task.point)
-    return whole.result
+    return whole
 
 
-def _solve_rows(request: Request, table: RunTable, rows: np.ndarray) -> None:
-    if not table.unfinished(rows):
+def _solve_rows(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> None:
+    if not len(rows) or (table.budget == request.setup.max_evals and not table.unfinished(rows)):
         return
     with settled_as(layout := settled_layout()):
         if request.host is not None:
-            solve_on_host(request, table, rows)
-        else:
-            (solve_in_turn if layout == IN_TURN else solve_side_by_side)(Job(request, table, rows))
+            solve_on_host(request, table, rows, watch)
+            return
+        with watch.compiling():
+            job = Job(request, table, rows)
+        if table.unfinished(rows):
+            (solve_in_turn if layout == IN_TURN else solve_side_by_side)(job, watch)

@@ -1,5 +1,7 @@
 """Ask and tell from Python, over several runs at once."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,22 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core import precision
+from jaxevo.engine.drivers import larger_budget
+from jaxevo.engine.drivers.answers import ADDED, Answers, kept_for, refuse_unlike, together
+from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.run import steps, waiting
-from jaxevo.engine.run.host import refuse_gradients, spread_out
+from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.host_values import narrowed
 from jaxevo.engine.run.shapes import stacked_shapes
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, check_shape, with_excess_for, with_excess_like
-from jaxevo.engine.run.waiting import Waiting
-from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.engine.run.waiting import Added, Waiting
+from jaxevo.engine.storage.result import Result, Status, rows_of
+from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
+from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
 from jaxevo.fast.kernel import kernel
 from jaxevo.fast.layouts import by_layout, settled_as, settled_layout
 from jaxevo.types import PyTree
 
 T = TypeVar("T")
+Places = tuple[np.ndarray, ...]
 
 
 def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
@@ -36,13 +45,18 @@ def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
 
 @bounded_jit
 def _first(task: Task, starts: Start) -> Waiting:
-    return _for_each_run(lambda start: waiting.for_first(task, steps.first(task, start)), starts)
+    def one(start: Start) -> Waiting:
+        return waiting.for_first(task, start.number, steps.first(task, start))
+
+    return _for_each_run(one, starts)
 
 
 @bounded_jit
-def _next(task: Task, numbers: Array, runs: Waiting, values: Values) -> Waiting:
+def _next(
+    task: Task, numbers: Array, runs: Waiting, values: Values, added: Added | None
+) -> Waiting:
     told = functools.partial(waiting.told, task, masked_too=False)
-    return _for_each_run(told, numbers, runs, values)
+    return _for_each_run(told, numbers, runs, values, added)
 
 
 @bounded_jit
@@ -90,53 +104,157 @@ def in_this_layout(task: Task, state: ByPath) -> ByPath:
     return state if here is state else by_path(_ask_again(task, _restored(task, here)))
 
 
-class Stepper:
-    """Some runs, from their start or from a saved `state`."""
+def _extended(task: Task, state: ByPath, more: np.int32) -> ByPath:
+    """A saved `state` with a larger budget. The runs that had ended ask again."""
+    runs = _restored(task, state)
+    assert runs.record is not None
+    runs = runs._replace(record=larger_budget.extended(task, runs.record, more))
+    return by_path(choose(runs.mask.any(axis=1), runs, _ask_again(task, runs)))
 
-    def __init__(self, task: Task, starts: Start, state: ByPath | None = None) -> None:
+
+def take_up(task: Task, table: RunTable) -> None:
+    """Bring the paused runs of `table` to this layout, and to the budget of `task`."""
+    table.revise_states(functools.partial(in_this_layout, task))
+    larger_budget.grant(table, task, functools.partial(_extended, task))
+
+
+def _placed(rows: PyTree, shape: tuple[int, ...], at: PyTree) -> PyTree:
+    """Arrays that begin with `shape`, hold `rows` at those places, and are zeros elsewhere."""
+
+    def fill(part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(shape + part.shape[1:], part.dtype)
+        whole[at] = part
+        return whole
+
+    return jax.tree.map(fill, rows)
+
+
+class Stepper:
+    """Some runs, from their start or from a saved `state`. They step once all are answered.
+
+    A place is a pair of arrays, of runs and of slots. No method changes an array in place, so a
+    shallow copy is a snapshot.
+    """
+
+    def __init__(
+        self, task: Task, starts: Start, state: ByPath | None = None, watch: Watch | None = None
+    ) -> None:
         refuse_gradients(task.algorithm)
         self._layout = settled_layout()  # for good: a state has the form of one layout
         self._task, self._numbers = jax.device_put((task, starts.number))
+        self._watch, self._compiled = watch or Watch(), set[object]()
         self._like: Values | None = None  # of no points, once some have been told
+        self.answers: Answers | None = None
         if state is None:
             self.waiting = self._call(_first, starts)
             self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
         else:
-            resumed = self._call(_restored, self._call(in_this_layout, state))
-            self._wait_at(resumed, rows_of(_best_values(state), slice(0)))
+            self._wait_at(self._call(_restored, state), rows_of(_best_values(state), slice(0)))
 
-    def _call(self, function: Callable[..., T], *args: PyTree) -> T:
-        with settled_as(self._layout):
+    def _call(self, function: Callable[..., T], *args: PyTree, form: object = None) -> T:
+        """The first call of each `form` may compile."""
+        is_new = (function, form) not in self._compiled
+        self._compiled.add((function, form))
+        with (
+            settled_as(self._layout),
+            self._watch.compiling() if is_new else contextlib.nullcontext(),
+        ):
             return function(self._task, *args)
 
     @property
     def started(self) -> bool:
         return self.waiting.record is not None
 
-    def ask(self) -> PyTree:
-        """The points in `mask`, along a leading axis."""
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[self.mask], self.waiting.points)
+    @property
+    def pending(self) -> np.ndarray:
+        """The part of `mask` that has no answer yet."""
+        if self.answers is None:
+            return self.mask
+        runs, slots = rows_of(self.answers[:2], self.answers.slots != ADDED)
+        return self.mask & ~_placed(np.ones(len(runs), bool), self.mask.shape, (runs, slots))
 
-    def tell(self, values: Values) -> None:
-        """Take the values of `ask`'s points, and go on to the next step that wants any."""
-        task, first = self._task, 0 if self.started else len(self.mask)
-        values = values._replace(fun=check_shape(task.algorithm, values.fun))
-        values = narrowed(values, task.space.dtype, task.sign, first)
+    def ask(self, at: Places) -> tuple[PyTree, np.ndarray | None]:
+        """The points at those places, and their keys if the objective is noisy."""
+        asked = self.waiting.points, self.waiting.keys
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[at], asked)
+
+    def answers_at(self, at: Places, values: Values) -> Answers:
+        return Answers(at[0], at[1], np.asarray(self.waiting.genomes)[at], values)
+
+    def tell(self, answers: Answers) -> None:
+        """Take some answers. With the last, go on to the next step that wants any."""
+        values = answers.values
+        values = values._replace(fun=check_shape(self._task.algorithm, values.fun))
+        if self._like is not None:
+            refuse_unlike(self._like, values)
+        answers = answers._replace(values=values)
+        answers = answers if self.answers is None else together([self.answers, answers])
+        if np.count_nonzero(answers.slots != ADDED) < np.count_nonzero(self.mask):
+            self.answers = answers
+        else:
+            self._wait_at(*self._after(answers, is_complete=True))
+
+    def recall(self, rows: np.ndarray, kept: dict[int, ByPath]) -> None:
+        """Take the answers that a table `kept` for its `rows`, where they still fit the points."""
+        if (answers := kept_for(rows, kept)) is None:
+            return
+        at = answers.runs, np.clip(answers.slots, 0, self.mask.shape[1] - 1)
+        is_same = np.all(np.asarray(self.waiting.genomes)[at] == answers.genomes, axis=1)
+        fits = (is_same & self.mask[at] & (at[1] == answers.slots)) | (answers.slots == ADDED)
+        if fits.any():
+            self.tell(rows_of(answers, fits))
+
+    def _after(self, answers: Answers, *, is_complete: bool) -> tuple[Waiting, Values]:
+        """The runs after a step with these answers, and values of their kind for no points."""
+        task, is_added = self._task, answers.slots == ADDED
+        if not self.started and is_complete and task.space.dtype == np.float32:
+            asked = _placed(
+                answers.values.fun[~is_added], self.mask.shape, rows_of(answers[:2], ~is_added)
+            )
+            for population in asked:
+                precision.check_values(population, task.sign)
+        values = narrowed(answers.values, task.space.dtype, task.sign)
         if self._like is None:
             values = with_excess_for(task.algorithm, task.space.size, values)
         else:
             values = with_excess_like(self._like, values, np)
-        like = rows_of(values, slice(0))
-        if self._like and jax.tree.map(np.shape, self._like) != jax.tree.map(np.shape, like):
-            raise ValueError("Give as many objectives as before, and constraints always or never.")
-        later = self._call(_next, self._numbers, self.waiting, spread_out(values, self.mask))
-        self._wait_at(later, like)
+        like, at, added = rows_of(values, slice(0)), answers[:2], None
+        if count := np.count_nonzero(is_added):
+            # Padded to a power of two, so that few sizes are compiled.
+            room = len(self.mask), max(16, 2 ** int(count - 1).bit_length())
+            own = rows_of(Added._make((answers.genomes, is_added, values)), is_added)
+            added = _placed(own, room, (answers.runs[is_added], np.arange(count)))
+            values, at = rows_of((values, at), ~is_added)
+        values = _placed(values, self.mask.shape, at)
+        if not is_complete:
+            values.fun[self.pending] = np.nan
+        return self._call(
+            _next, self._numbers, self.waiting, values, added, form=self.started
+        ), like
 
     def _wait_at(self, runs: Waiting, like: Values) -> None:
         """Pass the steps at which no run wants a value."""
         while not (mask := np.asarray(runs.mask)).any() and self._call(_any_running, runs.record):
-            runs = self._call(_next, self._numbers, runs, spread_out(like, mask))
-        self.waiting, self.mask, self._like = runs, mask, like
+            runs = self._call(
+                _next, self._numbers, runs, _placed(like, mask.shape, mask), None, form=True
+            )
+        self.waiting, self.mask, self._like, self.answers = runs, mask, like, None
 
     def result(self) -> Result:
-        return jax.device_get(self._call(_results, self.waiting.record))
+        """So far. It counts the answers of an incomplete step as if the rest had failed."""
+        if self.answers is None:
+            return jax.device_get(self._call(_results, self.waiting.record))
+        later, _ = self._after(self.answers, is_complete=False)
+        result = jax.device_get(self._call(_results, later.record))
+        evals = result.evals - self.pending.sum(axis=1, dtype=np.int32)
+        status = np.full_like(result.status, Status.RUNNING)
+        if self.started:
+            status = np.asarray(self._call(_results, self.waiting.record).status)
+        reached = np.where(result.history.evals <= evals[:, None], result.history.evals, 0)
+        history = dataclasses.replace(result.history, evals=reached)
+        return dataclasses.replace(result, evals=evals, status=status, history=history)
+
+    def note_in(self, table: RunTable, rows: np.ndarray) -> None:
+        if self.started or self.answers is not None:
+            answers = self.answers and self.answers.by_row(rows)
+            table.note(rows, self.result(), self.waiting if self.started else None, answers)

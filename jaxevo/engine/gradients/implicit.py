@@ -19,6 +19,7 @@ from jaxevo.engine.gradients.certificate import is_certain, value_noise
 from jaxevo.engine.gradients.model import Limits, Model, Smooth, product, refined, within
 from jaxevo.engine.plan.setup import MAX_EVALS
 from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.fast import choose
@@ -39,6 +40,8 @@ def search_budget(max_evals: int) -> int:
 
 
 def refuse_unsuited(fun: Objective, constraints: Objective | None, space: Space) -> None:
+    if isinstance(fun, Noisy):
+        _refuse("a noisy objective", "average it over fixed keys")
     if isinstance(fun, Host):
         _refuse("a host objective", "write it with JAX")
     if constraints is not None:

@@ -68,6 +68,10 @@ def fingerprint_of(
     }
     if setup.equality_tolerance != Setup.equality_tolerance:
         settings["equality_tolerance"] = setup.equality_tolerance
+    if (stall := setup.stall) is not None:
+        settings["stop"] = f"stall_evals={stall.evals}, tolerance={stall.tolerance}"
+    if setup.noise is not None:
+        settings["noise"] = setup.noise.value
     if isinstance(setup.x0, PerRunPoints):
         settings["x0"] = f"{_digest(setup.x0)} for each run"
     return {name: str(value) for name, value in settings.items()}

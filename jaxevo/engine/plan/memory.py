@@ -42,6 +42,15 @@ def footprint(task: Task) -> tuple[int, int]:
     return _COPIES_OF_STATE * size_in_bytes(record), _COPIES_OF_RESULTS * size_in_bytes(result)
 
 
+def spare() -> float:
+    """The bytes that the states of runs may take while they are not being worked on."""
+    return machine.memory() / 8
+
+
+def state_bytes(task: Task) -> int:
+    return footprint(task)[0] // _COPIES_OF_STATE
+
+
 def require(working: float, results: float = 0) -> None:
     """Raise unless that many bytes fit."""
     if working + results <= (limit := machine.memory()):

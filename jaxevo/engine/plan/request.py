@@ -12,10 +12,12 @@ from jaxevo._core import precision
 from jaxevo._core.function import Function
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
-from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.plan.setup import Origin, Setup
 from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.tracing import traced
-from jaxevo.engine.run.host import Host, HostObjective, refuse_gradients
+from jaxevo.engine.run.host import Host, refuse_gradients
+from jaxevo.engine.run.host_calls import HostObjective
+from jaxevo.engine.run.noise import Noisy, as_key
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
@@ -44,6 +46,7 @@ class Request:
     #: Whether `task` holds a guess at the default, because a host objective has yet to show
     #: how many values it returns.
     default_is_open: bool
+    default_objectives: int = 1  # how many it was chosen for
 
     @classmethod
     def of(
@@ -59,6 +62,8 @@ class Request:
         derivatives: int = 0,
     ) -> "Request":
         """`derivatives` is the order to which the caller will differentiate `fun`."""
+        if isinstance(fun, Noisy):
+            setup, fun = dataclasses.replace(setup, noise=fun.noise), fun.fun
         functions = _checked(fun, constraints=constraints, equalities=equalities)
         numbers, args = run_numbers(runs), as_tuple("args", args)
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
@@ -83,26 +88,37 @@ class Request:
             default_is_open=setup.algorithm is None,
         )
         if request.default_is_open and (count := request.objectives) is not None:
-            return request.settled(several_objectives=count > 1)
+            return request.settled(count)
         return request
 
-    def settled(self, *, several_objectives: bool) -> "Request":
+    def settled(self, objectives: int) -> "Request":
         """The request with its default no longer open."""
-        if self.default_is_open and several_objectives:
-            return self._with_default(self.setup.task(several_objectives=True))
+        if self.default_is_open and objectives > 1:
+            return self._with_default(self.setup, objectives)
         return dataclasses.replace(self, default_is_open=False)
 
-    def resuming(self, name: str | None) -> "Request":
-        """The request that goes on with what the algorithm of that `name` began."""
-        if self.setup.algorithm is not None or name in (None, self.task.algorithm.name):
+    def resuming(self, origin: Origin | None) -> "Request":
+        """The request that goes on with the default that a checkpoint began with."""
+        if origin is None or self.setup.algorithm is not None or self.setup.origin is not None:
             return self
-        several = name == "NSGA2"
-        return self._with_default(self.setup.task(several_objectives=several, resumed=name))
+        return self._with_default(
+            dataclasses.replace(self.setup, origin=origin),
+            self.default_objectives,
+            self.default_is_open,
+        )
 
-    def _with_default(self, task: Task) -> "Request":
+    def _with_default(self, setup: Setup, objectives: int, is_open: bool = False) -> "Request":
+        task, last = setup.task(objectives), self.task.algorithm
+        if last.uses_gradient:
+            task = dataclasses.replace(task, algorithm=task.algorithm.with_gradient())
         task = dataclasses.replace(task, args=self.task.args, **self.task.functions)
         return dataclasses.replace(
-            self, task=task, variants=(task.algorithm,), default_is_open=False
+            self,
+            setup=setup,
+            task=task,
+            variants=(task.algorithm,),
+            default_is_open=is_open,
+            default_objectives=objectives,
         )
 
     def starts(self, places: np.ndarray | np.int64) -> Start:
@@ -154,6 +170,11 @@ def _checked(fun: Objective, **limits: Objective | None) -> dict[str, Objective]
             raise TypeError(
                 f"{name}={function!r} must be one function that returns all their values."
             )
+        if isinstance(function, Noisy):
+            raise TypeError(
+                f"{name} cannot be noisy, since no point could be known to be feasible; "
+                "add a penalty to the noisy objective instead."
+            )
     return {"fun": fun} | {name: each for name, each in limits.items() if each is not None}
 
 
@@ -164,13 +185,14 @@ def _with_functions(
     for name, data in {"args": args, "run_args": run_args}.items():
         check_traceable(name, data)
         precision.check_data(name, data)
-    on_host, keen = (
-        any(isinstance(f, Host) for f in functions.values()),
-        task.algorithm.with_gradient(),
-    )
-    shapes, order = (task.point, args + one_row(run_args)), max(derivatives, keen.uses_gradient)
+    on_host = any(isinstance(f, Host) for f in functions.values())
+    keen = task.algorithm if task.noise else task.algorithm.with_gradient()
+    data, order = args + one_row(run_args), max(derivatives, keen.uses_gradient)
+    luck = {"fun": (jax.eval_shape(as_key, np.zeros(2, np.uint32)),)} if task.noise else {}
     prepared: dict[str, Any] = {
-        name: Function.of(each) if on_host else traced(name, each, *shapes, order)
+        name: Function.of(each)
+        if on_host
+        else traced(name, each, task.point, luck.get(name, ()) + data, order)
         for name, each in functions.items()
     }
     task = dataclasses.replace(task, objective=prepared.pop("fun"), args=args, **prepared)

@@ -20,7 +20,7 @@ _LITTLE = 1e-3  # of the value: a gain that is suspected to be of rounding's siz
 
 @bounded_jit
 def _sample(task: Task, run_args: Args) -> Values:
-    return values_of(task, run_args, task.space.genes.sample(0, 8))
+    return values_of(task, run_args, task.space.genes.sample(0, 8), None)
 
 
 def sample_values(request: Request, run: int = 0) -> Values:

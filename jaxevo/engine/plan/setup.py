@@ -1,7 +1,7 @@
 """The arguments that every entry point takes, checked once."""
 
 import dataclasses
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,30 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.algorithms.default import default_algorithm
 from jaxevo.engine.plan.data import rows_in
 from jaxevo.engine.plan.starts import PerRunPoints, own_genomes
+from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.plan.tracing import with_current_algorithm
-from jaxevo.engine.run.task import Task
+from jaxevo.engine.run import audit
+from jaxevo.engine.run.task import Noise, StallRule, Task
+from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Key, PyTree, Scalar
 
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
 MAX_HISTORY = 100_000
+
+
+class Origin(NamedTuple):
+    """How a search in a checkpoint began, which decides the default that goes on with it."""
+
+    algorithm: str | None  # its name, once a run has begun
+    max_evals: int
+
+
+def origin_of(table: RunTable, max_evals: int) -> Origin | None:
+    """None for a table that holds nothing from an earlier call."""
+    if not table.has_begun and table.first_budget == max_evals:
+        return None
+    return Origin(table.result.algorithm if table.has_begun else None, table.first_budget)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +54,9 @@ class Setup:
     history: int
     maximize: bool
     equality_tolerance: Scalar = 1e-4
+    stop: Stop | None = None
+    noise: Noise | None = None
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, Space):
@@ -45,6 +65,8 @@ class Setup:
             )
         self.space.check()
         _check_algorithm(self.algorithm)
+        if not (self.stop is None or isinstance(self.stop, Stop)):
+            raise TypeError(f"stop={self.stop!r} must be a je.Stop, such as je.Stop(seconds=60).")
         vars(self).update(
             key=random.key_words(self.key),
             max_evals=checks.whole("max_evals", self.max_evals, 1, MAX_EVALS),
@@ -53,6 +75,16 @@ class Setup:
             maximize=checks.flag("maximize", self.maximize),
             equality_tolerance=checks.real("equality_tolerance", self.equality_tolerance, 0),
         )
+
+    @property
+    def seconds(self) -> float | None:
+        return self.stop.seconds if self.stop else None
+
+    @property
+    def stall(self) -> StallRule | None:
+        if self.stop is None or self.stop.stall_evals is None:
+            return None
+        return StallRule._make((self.stop.stall_evals, self.stop.tolerance))
 
     @property
     def _points_for_each_run(self) -> int:
@@ -72,25 +104,25 @@ class Setup:
             )
         return rows if checks.is_traced(rows) else np.asarray(rows)
 
-    def _settled_algorithm(
-        self, starts: int, several_objectives: bool, name: str | None
-    ) -> Algorithm:
+    def _settled_algorithm(self, starts: int, objectives: int) -> Algorithm:
         """The one place where the default is chosen."""
         if self.algorithm is not None:
             return self.algorithm
-        return default_algorithm(self.space, self.max_evals, starts, several_objectives, name)
+        name, budget = self.origin or (None, self.max_evals)
+        is_noisy = self.noise is not None
+        budget = max(budget - is_noisy * audit.LEAST_EVALS, 1)
+        return default_algorithm(self.space, budget, starts, objectives, is_noisy, name)
 
-    def task(self, *, several_objectives: bool = False, resumed: str | None = None) -> Task:
-        """The task, still without an objective.
-
-        The arguments only pick the default; `resumed` names the algorithm in a checkpoint.
-        """
+    def task(self, objectives: int = 1) -> Task:
+        """The task, still without an objective. The number of `objectives` picks the default."""
         starts = self._points_for_each_run
-        algorithm = self._settled_algorithm(starts, several_objectives, resumed)
+        algorithm = self._settled_algorithm(starts, objectives)
         if self.target is not None and algorithm.several_objectives:
             raise ValueError(
                 f"target={self.target!r} has no meaning for several objectives; leave it out."
             )
+        if self.noise is not None:
+            _check_for_noise(algorithm)
         space, sign = algorithm.search_space(self.space), -1.0 if self.maximize else 1.0
 
         def in_dtype(value: ArrayLike) -> AnyArray:
@@ -111,6 +143,8 @@ class Setup:
             x0=space.encode(self.x0) if starts and not isinstance(self.x0, PerRunPoints) else None,
             equality_tolerance=cast(Array, in_dtype(self.equality_tolerance)),
             maximize=self.maximize,
+            stall=jax.tree.map(in_dtype, self.stall),
+            noise=self.noise,
         )
         _check_first_population(task, starts)
         return with_current_algorithm(task)
@@ -124,12 +158,30 @@ def _check_algorithm(algorithm: object) -> None:
         raise TypeError(f"algorithm={algorithm!r} must be an algorithm such as {fix}.")
 
 
+def _check_for_noise(algorithm: Algorithm) -> None:
+    if algorithm.several_objectives:
+        raise ValueError(
+            "A noisy objective must return one value; weigh several into one, or average each "
+            "over fixed keys inside an objective that is not noisy."
+        )
+    if algorithm.uses_gradient:
+        raise TypeError(
+            f"This {algorithm.name} follows gradients, which noise would mislead; "
+            "leave algorithm out, or use one without them, such as je.CMAES."
+        )
+
+
 def _check_first_population(task: Task, starts: int) -> None:
     size = task.first_size
     if task.max_evals < size:
         raise ValueError(
             f"max_evals={task.max_evals} is below the population of {size}; "
             "raise max_evals or lower population."
+        )
+    if task.noise is not None and task.max_evals < size + audit.LEAST_EVALS:
+        raise ValueError(
+            f"max_evals={task.max_evals} leaves too little to measure a noisy objective after the "
+            f"population of {size}; raise it to at least {size + audit.LEAST_EVALS}."
         )
     if starts > size:
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxevo._core import checks
 from jaxevo.engine.run.task import point_shapes
 from jaxevo.spaces import Space
-from jaxevo.types import AnyArray, PyTree
+from jaxevo.types import AnyArray, Genomes, PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -66,3 +66,11 @@ def own_genomes(x0: PerRunPoints, space: Space) -> AnyArray:
     flat = [array.reshape(-1, *shape) for array, shape in zip(arrays, shapes, strict=True)]
     genomes = space.encode(jax.tree.unflatten(jax.tree.structure(point), flat))
     return genomes.reshape(lead[0], -1, genomes.shape[-1])
+
+
+def encoded(space: Space, x: PyTree) -> Genomes:
+    """The genomes of points that were given as `x`."""
+    try:
+        return space.encode(x)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("x0", "x", 1)) from None

@@ -11,7 +11,10 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 from jaxevo._core.function import Function
-from jaxevo.engine.run.host import refuse_gradients, traced_values
+from jaxevo.engine.run.host import refuse_gradients
+from jaxevo.engine.run.host_calls import traced_values
+from jaxevo.engine.run.noise import as_key
+from jaxevo.engine.run.steps import Proposal
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import (
     Answer,
@@ -30,11 +33,13 @@ from jaxevo.types import Args, PyTree
 _COSTLY = 2**17  # operations in one evaluation
 
 
-def _point_values(task: Task, run_args: Args, genome: Array) -> Values:
+def _point_values(task: Task, run_args: Args, genome: Array, key: Array | None = None) -> Values:
+    """A noisy objective that is only being probed has no `key`, and gets a fixed one."""
     x, args, dtype = task.space.decode(genome), task.args + run_args, task.space.dtype
-    found = {name: function(x, *args) for name, function in task.functions.items()}
-    fun = found.pop("objective").astype(dtype)
-    limits = {name: values.ravel() for name, values in found.items()}
+    luck = () if task.noise is None else (as_key(jnp.zeros(2, np.uint32) if key is None else key),)
+    functions = task.functions
+    fun = functions.pop("objective")(x, *luck, *args).astype(dtype)
+    limits = {name: function(x, *args).ravel() for name, function in functions.items()}
     values = values_with(fun, limits, task.equality_tolerance, dtype)
     return with_excess_for(task.algorithm, task.space.size, values)
 
@@ -60,29 +65,31 @@ def _is_host(task: Task) -> bool:
     return isinstance(task.objective, Function)
 
 
-def _in_blocks(function: Callable[[Array], Values], genomes: Array) -> Values:
-    """`function(genomes)`. On CPU a large batch goes in equal blocks, which still fit a kernel."""
+def _in_blocks(function: Callable[..., Values], genomes: Array, keys: Array | None) -> Values:
+    """`function(genomes, keys)`. On CPU a large batch goes in equal blocks that fit a kernel."""
     rows = len(genomes)
     block = next((size for size in range(128, 15, -1) if rows % size == 0), None)
     if rows <= 256 or block is None:
-        return function(genomes)
+        return function(genomes, keys)
 
     def in_turn() -> Values:
-        blocks = genomes.reshape(rows // block, block, -1)
-        values = lax.map(lambda block: function(compute_once(block)), blocks)
+        blocks = jax.tree.map(lambda a: a.reshape(rows // block, block, -1), (genomes, keys))
+        values = lax.map(lambda block: function(*compute_once(block)), blocks)
         return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), values)
 
-    return by_layout(in_turn=in_turn, side_by_side=lambda: function(genomes))
+    return by_layout(in_turn=in_turn, side_by_side=lambda: function(genomes, keys))
 
 
-def values_of(task: Task, run_args: Args, genomes: Array, mask: Array | None = None) -> Values:
+def values_of(
+    task: Task, run_args: Args, genomes: Array, keys: Array | None, mask: Array | None = None
+) -> Values:
     """The values of all rows, which without a `mask` are a first population.
 
     Only a host objective leaves out the masked ones.
     """
     if _is_host(task):
-        return traced_values(task, run_args, genomes, mask)
-    values = _in_blocks(jax.vmap(functools.partial(_point_values, task, run_args)), genomes)
+        return traced_values(task, run_args, genomes, keys, mask)
+    values = _in_blocks(jax.vmap(functools.partial(_point_values, task, run_args)), genomes, keys)
     return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 
 
@@ -109,13 +116,14 @@ def is_costly(task: Task, run_args: Args) -> bool:
     return operations(task, run_args) >= _COSTLY
 
 
-def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyTree) -> Answer:
+def evaluate(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> Answer:
     """The answer to a proposal, which left the algorithm in `state`."""
     if not task.algorithm.uses_gradient:
-        return Answer(*_wanted_values(task, run_args, genomes, mask))
+        return Answer(*_wanted_values(task, run_args, proposal))
 
     if _is_host(task):
         refuse_gradients(task.algorithm)
+    genomes, mask = proposal.genomes, proposal.mask
 
     def with_gradient() -> Answer:
         answer = compute_once(point_slopes(task, run_args, genomes[0]))
@@ -123,7 +131,7 @@ def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyT
         return answer._replace(values=values)
 
     def without() -> Answer:
-        values, computed = _wanted_values(task, run_args, genomes, mask)
+        values, computed = _wanted_values(task, run_args, proposal)
         gradient, excess = jnp.zeros_like(genomes[0]), values.excess
         jacobian = (
             None if excess is None else jnp.zeros((excess.shape[1], len(gradient)), excess.dtype)
@@ -133,15 +141,16 @@ def evaluate(task: Task, run_args: Args, genomes: Array, mask: Array, state: PyT
     return branch(task.algorithm.wants_gradient(state), with_gradient, without)
 
 
-def _wanted_values(task: Task, run_args: Args, genomes: Array, mask: Array) -> tuple[Values, Array]:
-    """The values of at least the rows in `mask`, and how many rows were computed."""
+def _wanted_values(task: Task, run_args: Args, proposal: Proposal) -> tuple[Values, Array]:
+    """The values of at least the rows in its mask, and how many rows were computed."""
+    genomes, mask, _, keys = proposal
     slots = len(genomes)
     # Side by side, the loop below makes the host wait, which only a costly objective repays.
     skips = task.algorithm.sparse and (
         settled_layout() != SIDE_BY_SIDE or is_costly(task, run_args)
     )
     if not skips:
-        return values_of(task, run_args, genomes, mask), jnp.int32(slots)
+        return values_of(task, run_args, genomes, keys, mask), jnp.int32(slots)
 
     # Pack the wanted rows to the front and evaluate only the blocks that hold any.
     block = task.algorithm._block(slots)
@@ -151,8 +160,8 @@ def _wanted_values(task: Task, run_args: Args, genomes: Array, mask: Array) -> t
     wanted = jnp.sum(mask, dtype=np.int32)
 
     def block_values(start: Array) -> Values:
-        chosen = compute_once(take(genomes, lax.dynamic_slice_in_dim(rows, start, block)))
-        return values_of(task, run_args, chosen, start + lax.iota(np.int32, block) < wanted)
+        chosen = compute_once(take((genomes, keys), lax.dynamic_slice_in_dim(rows, start, block)))
+        return values_of(task, run_args, *chosen, start + lax.iota(np.int32, block) < wanted)
 
     def next_block(carry: tuple[Values, Array]) -> tuple[Values, Array]:
         packed, start = carry

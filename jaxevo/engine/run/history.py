@@ -63,3 +63,14 @@ def write_trail(task: Task, record: Record, trail: History, last: Array) -> Reco
     new = due & (lax.iota(np.int32, len(due)) >= record.written)
     history = choose(new, take(trail, steps), record.history)
     return record._replace(history=history, written=jnp.sum(due, dtype=np.int32))
+
+
+def respaced(marks: Array, history: History, reached: Array) -> History:
+    """A run's snapshots for the `marks` of a larger budget, as far as it has `reached`."""
+    if len(marks) == 0:
+        return history
+    is_written = history.evals > 0
+    places = jnp.searchsorted(jnp.where(is_written, history.evals, np.int32(2**31 - 1)), marks)
+    places = jnp.minimum(places, jnp.sum(is_written) - 1)
+    kept = jax.tree.map(lambda leaf: leaf[places], history)
+    return choose(marks <= reached, kept, jax.tree.map(jnp.zeros_like, kept))

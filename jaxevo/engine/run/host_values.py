@@ -27,6 +27,11 @@ def _plain_array(given: PyTree) -> np.ndarray | None:
     return array if array.dtype.kind in "biuf" else None
 
 
+def rows_in(given: PyTree) -> int | None:
+    """How many rows of values these are, or None if they are not rows."""
+    return len(given) if isinstance(given, list | tuple) or np.ndim(given) else None
+
+
 def _parts(given: PyTree) -> list[np.ndarray]:
     """The flat arrays in any nesting of real numbers."""
     if isinstance(given, list | tuple | dict):
@@ -110,6 +115,18 @@ class Told(NamedTuple):
         """Those of the last two that were given."""
         given = {"constraints": self.constraints, "equalities": self.equalities}
         return {name: rows for name, rows in given.items() if rows is not None}
+
+    def as_one_row(self) -> "Told":
+        """What was given for a single point, without a leading axis."""
+        return Told([self.fun], **{name: [row] for name, row in self.limits.items()})
+
+    def check_rows(self, count: int, what: str) -> None:
+        for name, given in ({"values": self.fun} | self.limits).items():
+            if (rows := rows_in(given)) != count:
+                raise ValueError(
+                    f"{name} has {'no' if rows is None else rows} row(s); give one row for each "
+                    f"of the {count} {what}."
+                )
 
 
 def read_values(name: str, told: Told, tolerance: float, points: PyTree, dtype: np.dtype) -> Values:

@@ -28,6 +28,44 @@ class Best(NamedTuple):
     values: Values
 
 
+class Gain(NamedTuple):
+    """What a run had when it last gained enough for the stall rule."""
+
+    evals: Array
+    cost: Cost  # with several objectives, of all its members
+    violation: Array
+
+
+class Tally(NamedTuple):
+    """Repeated values at one point."""
+
+    size: Array  # of the finite ones, as are the next two
+    mean: Array
+    squares: Array  # about the mean
+    infinity: Array  # the sum of the infinite ones
+    violation: Array
+
+
+class Phase:
+    """What a noisy run is doing; see `audit.py`."""
+
+    SEARCH, RACE, MEASURE, CONFIRM, OVER = range(5)
+
+
+class Audit(NamedTuple):
+    """What a noisy run carries besides."""
+
+    phase: Array
+    todo: Array  # evaluations until the phase ends
+    candidates: Genomes
+    least: Cost  # since the last race
+    race: Tally  # of each candidate
+    measure: Tally  # of the winner
+    error: Array  # of the run's best value
+    on_target: Array
+    generation: Array  # the step at which it began
+
+
 class Run(NamedTuple):
     """Everything that changes from step to step."""
 
@@ -38,6 +76,8 @@ class Run(NamedTuple):
     evals: Array
     padding: Array
     idle: Array
+    gain: Gain | None = None
+    audit: Audit | None = None
 
 
 class Record(NamedTuple):
@@ -50,8 +90,22 @@ class Record(NamedTuple):
 
 
 def on_target(task: Task, run: Run) -> Array:
+    if run.audit is not None:
+        return (run.audit.phase == Phase.OVER) & run.audit.on_target
     return jnp.array(False) if task.algorithm.several_objectives else run.best.cost <= task.target
 
 
+def has_stalled(task: Task, run: Run) -> Array:
+    if task.stall is None or run.gain is None:
+        return jnp.array(False)
+    return run.evals - run.gain.evals >= task.stall.evals
+
+
+def has_converged(task: Task, run: Run) -> Array:
+    """A noisy run ends only after an audit."""
+    return has_stalled(task, run) if run.audit is None else run.audit.phase == Phase.OVER
+
+
 def is_running(task: Task, run: Run) -> Array:
-    return (run.evals < task.max_evals) & ~on_target(task, run) & (run.idle < PATIENCE)
+    running = (run.evals < task.max_evals) & ~on_target(task, run) & (run.idle < PATIENCE)
+    return running if task.stall is None else running & ~has_converged(task, run)

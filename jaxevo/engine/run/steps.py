@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.base import Constraints
-from jaxevo.engine.run import history
-from jaxevo.engine.run.state import Best, Record, Run, Start, is_running, on_target
-from jaxevo.engine.run.task import Task
+from jaxevo.engine.run import audit, history, noise, stall
+from jaxevo.engine.run.state import Best, Record, Run, Start, has_converged, is_running, on_target
+from jaxevo.engine.run.task import Noise, Task
 from jaxevo.engine.run.values import Answer, Values, cost_of
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.fast import choose, compute_once, index_of_min, take
@@ -29,6 +29,7 @@ class Proposal(NamedTuple):
     genomes: Genomes
     mask: Array  # the rows to evaluate
     wanted: Array  # how many those are
+    keys: Array | None = None  # for a noisy objective
 
 
 def _keys(run_key: Array, step: Array | int) -> Array:
@@ -52,6 +53,14 @@ def first(task: Task, start: Start) -> Array:
     if (x0 := task.x0 if start.x0 is None else start.x0) is not None:
         genomes = jnp.concatenate([x0, genomes[len(x0) :]])
     return _to_evaluate(genes, genomes)
+
+
+def first_keys(task: Task, number: Array, count: int) -> Array | None:
+    """For a noisy objective, those of the first population."""
+    if task.noise is None:
+        return None
+    run_key = random.fold_in(task.key, number)
+    return noise.evaluation_keys(run_key, 0, count, task.noise is Noise.COMMON)
 
 
 def _best_row(genomes: Genomes, cost: Array, values: Values) -> Best:
@@ -78,8 +87,14 @@ def init(task: Task, number: Array, genomes: Genomes, values: Values) -> Record:
     """A run whose first population has been evaluated."""
     key, zero = random.key_words(random.fold_in(task.key, number)), jnp.int32(0)
     batch, best = _batch(task, genomes, jnp.ones(len(genomes), bool), values, len(genomes))
+    if task.noise is not None:
+        batch = batch._replace(evals_left=jnp.maximum(batch.evals_left - audit.reserve(task), 0))
     state = task.algorithm.init(_keys(key, 0)[1], task.space.genes, batch)
     run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
+    if task.noise is not None:
+        run = audit.begun(task, run, batch)
+    if task.stall is not None:
+        run = run._replace(gain=stall.standing(task, run))
     return Record(number, run, history.empty(task, run), zero)
 
 
@@ -98,32 +113,56 @@ def with_blank_values(task: Task) -> Record:
 @jax.jit
 def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
     """The next genomes, all inside the space, with as many wanted as the run can afford."""
-    genomes, mask, state = task.algorithm.ask(_keys(run.key, run.step)[0], genes, run.state)
+    key, keys = _keys(run.key, run.step)[0], None
+    if task.noise is None:
+        genomes, mask, state = task.algorithm.ask(key, genes, run.state)
+        asked = run._replace(state=state)
+    else:
+        genomes, mask, keys, asked = audit.ask(task, key, genes, run)
     left = jnp.where(is_running(task, run), task.max_evals - run.evals, 0)
     wanted = jnp.minimum(jnp.sum(mask, dtype=np.int32), left)
-    proposal = Proposal(_to_evaluate(genes, genomes), first_of(mask, left), wanted)
-    return proposal, run._replace(state=state)
+    return Proposal(_to_evaluate(genes, genomes), first_of(mask, left), wanted, keys), asked
+
+
+def _with_best(run: Run, best: Best) -> Run:
+    improved = best.cost < run.best.cost
+    return run._replace(best=(choose if improved.ndim else replace_if)(improved, best, run.best))
 
 
 @jax.jit
 def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer) -> Run:
     """The run after a proposal was answered."""
-    (genomes, mask, used), (values, computed, gradient, jacobian) = proposal, answer
+    (genomes, mask, used, _), (values, computed, gradient, jacobian) = proposal, answer
     batch, best = _batch(task, genomes, mask, values, run.evals + used)
     constraints = batch.constraints and batch.constraints._replace(jacobian=jacobian)
     batch = batch._replace(gradient=gradient, constraints=constraints)
-    state = task.algorithm.tell(_keys(run.key, run.step)[1], genes, run.state, batch)
-    improved = best.cost < run.best.cost
-    keep = choose if improved.ndim else replace_if
-    return Run(
-        key=run.key,
+    key = _keys(run.key, run.step)[1]
+    run = run._replace(
         step=run.step + 1,
-        state=state,
-        best=keep(improved, best, run.best),
         evals=run.evals + used,
         padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
         idle=jnp.where(used > 0, 0, run.idle + 1),
     )
+    if task.noise is not None:
+        return audit.tell(task, key, genes, run, batch, used)
+    run = run._replace(state=task.algorithm.tell(key, genes, run.state, batch))
+    return stall.noted(task, _with_best(run, best), used > 0)
+
+
+def add(task: Task, run: Run, genomes: Genomes, mask: Array, values: Values) -> Run:
+    """The run after it was handed points that it did not ask for, between two steps."""
+    batch, best = _batch(task, genomes, mask, values, run.evals)
+    run = run._replace(state=task.algorithm._joined_by(task.space.genes, run.state, batch))
+    if run.audit is not None:
+        return run._replace(audit=audit.with_luckiest(run.audit, batch))
+    return stall.noted(task, _with_best(run, best), jnp.any(mask))
+
+
+def extend(task: Task, record: Record, more: Array) -> Record:
+    """A run whose budget has grown by `more`, to that of `task`."""
+    run = record.run._replace(state=task.algorithm._extended(record.run.state, more))
+    kept = history.respaced(task.marks, record.history, run.evals)
+    return Record(record.number, run, kept, jnp.sum(task.marks <= run.evals, dtype=np.int32))
 
 
 def result(task: Task, record: Record) -> Result:
@@ -140,6 +179,7 @@ def result(task: Task, record: Record) -> Result:
         Status.NO_FINITE_VALUE: jnp.all(best.cost == jnp.inf),
         Status.INFEASIBLE: jnp.all(violation > 0),
         Status.TARGET_REACHED: on_target(task, run),
+        Status.CONVERGED: has_converged(task, run),
         Status.BUDGET_SPENT: run.evals >= task.max_evals,
     }
     status = jnp.int32(Status.STALLED)
@@ -157,4 +197,5 @@ def result(task: Task, record: Record) -> Result:
         algorithm=task.algorithm.name,
         maximized=task.maximize,
         objectives=best.cost.size,
+        standard_error=run.audit and run.audit.error,
     )

@@ -1,7 +1,8 @@
 """What all the runs of a search share, as a pytree in which only sizes are static."""
 
 import dataclasses
-from typing import Any
+import enum
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -14,6 +15,18 @@ from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Args, Genes, PyTree
 
 _FUNCTIONS = "objective", "constraints", "equalities"
+
+
+class Noise(enum.Enum):
+    """How a noisy objective's keys are dealt."""
+
+    INDEPENDENT = "independent"
+    COMMON = "common"  # to a generation
+
+
+class StallRule(NamedTuple):
+    evals: Array
+    tolerance: Array
 
 
 def _genes(space: Space) -> Genes:
@@ -43,6 +56,10 @@ class Task:
     x0: AnyArray | None  # genomes
     equality_tolerance: Array
     maximize: bool = dataclasses.field(metadata={"static": True})
+    stall: StallRule | None = None
+    noise: Noise | None = dataclasses.field(default=None, metadata={"static": True})
+    #: Whether a run's state must stay as it was at its end, for a larger budget to take up.
+    keeps_ends: bool = dataclasses.field(default=False, metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.
     objective: TracedFunction | Function | None = None
     constraints: TracedFunction | Function | None = None

@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxevo.engine.run import history, steps
 from jaxevo.engine.run.state import Record, is_running
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Answer, Values
-from jaxevo.fast import branch, choose
+from jaxevo.engine.run.values import Answer, Values, cost_of
+from jaxevo.fast import branch, choose, order, take
+from jaxevo.ops._common import joined
+from jaxevo.ops.survival.pareto import best_first
 from jaxevo.types import Genomes, PyTree
 
 
@@ -22,29 +25,49 @@ class Waiting(NamedTuple):
     genomes: Genomes
     mask: Array
     points: PyTree
+    keys: Array | None = None  # for a noisy objective
 
 
-def for_first(task: Task, genomes: Genomes) -> Waiting:
+class Added(NamedTuple):
+    """Points that were never asked for, with their values. Rows outside `mask` only pad them."""
+
+    genomes: Genomes
+    mask: Array
+    values: Values
+
+
+def for_first(task: Task, number: Array, genomes: Genomes) -> Waiting:
     """Waiting for the values of a first population."""
-    return Waiting(
-        None, genomes, jnp.ones(len(genomes), bool), jax.vmap(task.space.decode)(genomes)
+    points, keys = (
+        jax.vmap(task.space.decode)(genomes),
+        steps.first_keys(task, number, len(genomes)),
     )
+    return Waiting(None, genomes, jnp.ones(len(genomes), bool), points, keys)
 
 
 def for_next(task: Task, record: Record) -> Waiting:
     """Waiting for the values of what `record`'s run asks for next."""
-    (genomes, mask, _), asked = steps.ask(task, task.space.genes, record.run)
-    run = choose(is_running(task, record.run), asked, record.run)
-    return Waiting(record._replace(run=run), genomes, mask, jax.vmap(task.space.decode)(genomes))
+    (genomes, mask, _, keys), asked = steps.ask(task, task.space.genes, record.run)
+    run, points = (
+        choose(is_running(task, record.run), asked, record.run),
+        jax.vmap(task.space.decode)(genomes),
+    )
+    return Waiting(record._replace(run=run), genomes, mask, points, keys)
 
 
 def told(
-    task: Task, number: Array, waiting: Waiting, values: Values, *, masked_too: bool
+    task: Task,
+    number: Array,
+    waiting: Waiting,
+    values: Values,
+    added: Added | None = None,
+    *,
+    masked_too: bool,
 ) -> Waiting:
     """The run after `values`, which were computed for the `masked_too` rows or only the wanted."""
-    record, genomes, mask, _ = waiting
+    record, genomes, mask, *_ = waiting
     if record is None:
-        record = steps.init(task, number, genomes, values)
+        record = steps.init(task, number, *_best_of_both(task, genomes, values, added))
     else:
         wanted, last = jnp.sum(mask, dtype=np.int32), record.run
         proposal = steps.Proposal(genomes, mask, wanted)
@@ -54,5 +77,31 @@ def told(
             lambda: steps.tell(task, task.space.genes, last, proposal, answer),
             lambda: last,
         )
-        record = record._replace(run=run)
+        record = record._replace(run=run if added is None else steps.add(task, run, *added))
     return for_next(task, history.write(task, record))
+
+
+def _best_of_both(
+    task: Task, genomes: Genomes, values: Values, added: Added | None
+) -> tuple[Genomes, Values]:
+    """A first population in which `added` points have taken the places of worse ones."""
+    if added is None:
+        return genomes, values
+    size = len(genomes)
+    genomes, mask, values = joined(Added(genomes, jnp.ones(size, bool), values), added)
+    cost = cost_of(values, mask, task.maximize)
+    return take((genomes, values), best_first(cost, size) if cost.ndim == 2 else order(cost)[:size])
+
+
+def stands_for(task: Task, genomes: Genomes, x: PyTree) -> Array:
+    """For each row, whether its genome is that point, up to the rounding of a logarithm."""
+    close = 128 * np.finfo(task.space.dtype).eps
+    points = jax.vmap(task.space.decode)(genomes)
+
+    def agree(own: Array, given: ArrayLike) -> Array:
+        given = jnp.asarray(given, own.dtype).reshape(own.shape)
+        return jnp.all(
+            jnp.isclose(own, given, rtol=close, atol=0).reshape(len(genomes), -1), axis=1
+        )
+
+    return jax.tree.reduce(jnp.logical_and, jax.tree.map(agree, points, x))

@@ -17,9 +17,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxevo._version import VERSION
+from jaxevo.engine.storage.migrations import migrated
 from jaxevo.types import Json
 
-FORMAT = 1
+FORMAT = 2
 _HEADER, _ARRAY = "jaxevo.json", "$npy"
 
 PathLike = str | os.PathLike[str]
@@ -75,7 +76,7 @@ def unpack(file: IO[bytes], name: str) -> dict[str, Json]:
         with zipfile.ZipFile(file) as archive:
             header = archive.read(_HEADER)
             if (version := json.loads(header)["format"]) <= FORMAT:
-                return json.loads(header, object_hook=resolve)
+                return migrated(json.loads(header, object_hook=resolve))
     except MemoryError:
         raise
     except Exception as error:  # zipfile reports damage with many kinds of exception

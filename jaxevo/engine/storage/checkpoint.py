@@ -32,6 +32,12 @@ def first_difference(saved: dict[str, Json], given: dict[str, Json]) -> str | No
     return None
 
 
+def _grown(saved: dict[str, Json], given: dict[str, Json]) -> dict[str, Json]:
+    """`saved`, with the budgets that are `given` where those are larger."""
+    budgets = (name for name in saved.keys() & given.keys() if name.split()[0] == "max_evals")
+    return saved | {name: given[name] for name in budgets if int(given[name]) > int(saved[name])}
+
+
 def own_path(path: archive.PathLike, place: tuple[int, int]) -> Path:
     """The file of the process at that `place`."""
     path, (index, count) = archive.as_path("checkpoint", path), place
@@ -42,7 +48,8 @@ class Checkpoint:
     """A file that follows some tables. As a context manager, it saves on the way out.
 
     Args:
-        settings: Everything that decides the results. A file made with others is refused.
+        settings: Everything that decides the results. A file made with others is refused,
+            unless they differ only in a smaller budget.
         searches: Each table, with a point that has the structure of its `x`.
         notes: What else the file holds.
         allowance: Seconds that saving may take before its share of the time limits it.
@@ -69,12 +76,23 @@ class Checkpoint:
             table.keeps_states = True
         if self.path.exists():
             for (table, like), dump in zip(searches, self._read(settings), strict=True):
-                table.restore(dump, like)
+                self._restore(table, dump, like)
         else:
             self.save()  # so that a path that cannot be written fails before the work
         archive.remove_drafts(self.path)
         for table in self._tables:
             table.listeners.append(self._changed)
+
+    def _restore(self, table: RunTable, dump: dict[str, Json], like: PyTree) -> None:
+        budget = table.budget
+        table.restore(dump, like)
+        if budget > table.budget and (lost := table.ends_without_state()):
+            raise ValueError(
+                f"checkpoint {str(self.path)!r} holds no state for {lost:,} finished run(s), so "
+                f"they cannot go on from max_evals={table.budget} to {budget}. Format 1 kept none, "
+                "nor does a search whose states are too large. It was left as it is; start "
+                "another search from its points, with x0=je.per_run(je.load(path).x)."
+            )
 
     def _read(self, settings: dict[str, Json]) -> list[Json]:
         advice = "It was left as it is; choose another path, or remove it to start afresh."
@@ -84,7 +102,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint {error} {advice}") from None
         if "settings" not in content or content["kind"] != self._kind:
             fault = f"holds a {content['kind']}, not a checkpoint of this call"
-        elif difference := first_difference(content["settings"], settings):
+        elif difference := first_difference(_grown(content["settings"], settings), settings):
             fault = f"was made with {difference}"
         else:
             return content["searches"]

@@ -25,13 +25,15 @@ class Status(enum.IntEnum):
     'TARGET_REACHED'
     """
 
-    RUNNING = 0  # an `Optimizer` that can go on, or a run paused in a checkpoint
+    RUNNING = 0  # as a callback, an `Optimizer` or a checkpoint shows a run that can go on
     TARGET_REACHED = 1
     BUDGET_SPENT = 2
     NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
     INFEASIBLE = 4  # no point met the constraints; `x` violates them least
     STALLED = 5  # the algorithm proposed nothing new for a long time
     NOT_STATIONARY = 6  # `argmin` found no smooth minimum there, so its gradients are NaN
+    CONVERGED = 7  # the stall rule of `Stop` ended it
+    STOPPED = 8  # by `seconds` or a callback; if `evals` is 0, before it began
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +78,7 @@ class Result:
     algorithm: str = dataclasses.field(metadata={"static": True})
     maximized: bool = dataclasses.field(metadata={"static": True})
     objectives: int = dataclasses.field(metadata={"static": True})
+    standard_error: Array | None = None  # of `fun`, if the objective is `noisy`
 
     def _fronts(self, caller: str) -> list[tuple[PyTree, np.ndarray]]:
         if self.objectives == 1:
@@ -130,7 +133,7 @@ class Result:
             return self
         cost = -self.fun if self.maximized else self.fun
         xp = jnp if isinstance(cost, Array) else np  # a loaded float64 needs no 64-bit mode
-        row = xp.lexsort((cost, self.violation, self.status == Status.NO_FINITE_VALUE))[0]
+        row = xp.lexsort((cost, self.violation, ~(cost < np.inf)))[0]
         return rows_of(self, row)
 
     def save(self, path: archive.PathLike) -> None:
@@ -153,10 +156,15 @@ class Result:
         elif found.any():
             values = np.sort(np.ravel(self.fun)[found])[:: -1 if self.maximized else 1]
             lines.append("  fun     " + _spread(values, "{:.6g}", "best", "worst"))
+        if self.standard_error is not None and found.any():
+            errors = np.sort(np.ravel(self.standard_error)[found])
+            lines.append("  error   " + _spread(errors, "{:.3g}", "least", "most"))
         lines.append("  evals   " + _spread(np.sort(evals), "{:,.0f}", "least", "most"))
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         shares = (f"{Status(code).name} {n:,} ({n / status.size:.1%})" for code, n in counts)
         lines.append("  status  " + ", ".join(shares))
+        if unbegun := np.count_nonzero((evals == 0) & ~found):
+            lines.append(f"  {unbegun:,} never began")
         if reached := np.count_nonzero(status == Status.TARGET_REACHED):
             lines.append(f"  success rate {reached / status.size:.1%}")
         return "\n".join(lines)
@@ -164,7 +172,11 @@ class Result:
 
 def usable(result: Result) -> np.ndarray:
     """Which runs found a finite, feasible point."""
-    return ~np.isin(result.status, (Status.NO_FINITE_VALUE, Status.INFEASIBLE))
+    shape, fun = (*np.shape(result.status), -1), np.asarray(result.fun)
+    is_finite = (-fun if result.maximized else fun) < np.inf
+    is_finite = np.asarray(is_finite.all(axis=-1) if result.objectives > 1 else is_finite)
+    found = (is_finite & (np.asarray(result.violation) == 0)).reshape(shape).any(axis=-1)
+    return found & ~np.isin(result.status, (Status.NO_FINITE_VALUE, Status.INFEASIBLE))
 
 
 def stored(result: Result) -> dict[str, Json]:

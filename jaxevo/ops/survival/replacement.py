@@ -70,3 +70,14 @@ def fittest(members: Population, children: Population) -> tuple[Population, Arra
     everyone = compute_once(joined(members, children))
     kept = order(everyone.cost)[: len(members.cost)]
     return take(everyone, kept), jnp.any(kept >= len(members.cost))
+
+
+def admitted(members: Population, x: Array, cost: Array) -> Population:
+    """`members`, with each of `x` in the place of the worst if it is better. The rest stay put."""
+
+    def admit(row: Array, members: Population) -> Population:
+        return replace_if_better(
+            members, index_of_max(members.cost), take(Population(x, cost), row)
+        )
+
+    return lax.fori_loop(0, len(x), admit, members)

@@ -33,7 +33,7 @@ def start(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Record:
     """A run after its first population."""
     search = task.without_objective()
     genomes = wrap(steps.first)(search, own)
-    values = values_of(task, run_args, genomes)
+    values = values_of(task, run_args, genomes, steps.first_keys(task, own.number, len(genomes)))
     return wrap(steps.init)(search, own.number, genomes, values)
 
 
@@ -48,7 +48,7 @@ def advance(
 
     def step(run: Run) -> Run:
         proposal, run = wrap(steps.ask)(search, genes, run)
-        answer = evaluate(task, run_args, proposal.genomes, proposal.mask, run.state)
+        answer = evaluate(task, run_args, proposal, run.state)
         return wrap(steps.tell)(search, genes, run, proposal, answer)
 
     def to_next_mark(carry: tuple[Record, Array]) -> tuple[Record, Array]:

@@ -7,7 +7,6 @@ and is the same machine code whatever the number of runs.
 import dataclasses
 import functools
 import math
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +21,8 @@ from jaxevo._core.futures import results_of
 from jaxevo.engine.drivers import job as jobs
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.job import Job, PerRun
+from jaxevo.engine.drivers.turns import Turns
+from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import machine, memory
 from jaxevo.engine.run import shapes
 from jaxevo.engine.run.state import Record, Start
@@ -81,6 +82,7 @@ class _Programs:
     start: jax.stages.Compiled
     advance: jax.stages.Compiled
     slots: int
+    tile_bytes: int
     scratch: int  # bytes that they need while they run
     pace: float = 0.0  # evaluations a second in the last slice
 
@@ -88,14 +90,16 @@ class _Programs:
 @remembered(PROGRAMS)
 def _programs(device: jax.Device, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
-    slots = max(1, min(16, 2**22 // shapes.size_in_bytes((jobs.record_shapes(task, one), one))))
+    run_bytes = shapes.size_in_bytes((jobs.record_shapes(task, one), one))
+    slots = max(1, min(16, 2**22 // run_bytes))
     tile, count = shapes.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
     traced = own_jit(_start).trace(task, tile, count)
     start, advance = jobs.compiled(
         traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count)
     )
     # Only now is it known what the objective itself needs.
-    return _Programs(start, advance, slots, max(map(memory.scratch_of, (start, advance))))
+    scratch = max(map(memory.scratch_of, (start, advance)))
+    return _Programs(start, advance, slots, slots * run_bytes, scratch)
 
 
 def _on_device(device: jax.Device, leaf: PyTree) -> PyTree:
@@ -105,59 +109,84 @@ def _on_device(device: jax.Device, leaf: PyTree) -> PyTree:
 
 
 class _Tiles:
-    """One call's work, and the state that its threads share."""
+    """One call's work, and what its threads share."""
 
-    def __init__(self, job: Job) -> None:
-        device = default_devices()[0]
-        self.job, self.stopped = job, threading.Event()
-        self.task = jax.tree.map(functools.partial(_on_device, device), job.shared)
-        # JAX's 64-bit switch may be set for the calling thread alone.
-        self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    def __init__(self, job: Job, watch: Watch) -> None:
+        device, threads = default_devices()[0], machine.cores()
+        self.job, self.task = job, jax.tree.map(functools.partial(_on_device, device), job.shared)
         self.programs = _programs(device, shapes.signature((self.task, job.first)))
-        memory.require(self.programs.scratch * min(len(job.rows), machine.cores()))
+        memory.require(self.programs.scratch * min(len(job.rows), threads))
+        # Small jobs get smaller tiles, so that every worker has several to take.
+        shares = 1 if threads == 1 else 4 * threads
+        self._largest = min(self.programs.slots, math.ceil(job.table.unfinished(job.rows) / shares))
+        # A call that must stop on time cannot trust an earlier one's pace: its data may differ.
+        self.pace = 0.0 if watch.may_stop else self.programs.pace
+        self._may_stop, self.least_turn = watch.may_stop, math.inf  # seconds for one run
 
-    def solve(self, tile: Tile) -> None:
-        """One tile to its end, unless the call is stopped."""
-        used, programs, job = len(tile.rows), self.programs, self.job
+    def size(self) -> int:
+        """Of the next tile. If the call may be stopped, a step of all its runs must be short."""
+        fitting = int(jobs.SLICE_SECONDS / self.least_turn) if self._may_stop else self._largest
+        return max(1, min(fitting, self._largest))
+
+
+class _InHand:
+    """A tile's runs, on the device."""
+
+    def __init__(self, work: _Tiles, tile: Tile) -> None:
+        used, programs, began = len(tile.rows), work.programs, time.perf_counter()
         padded = np.minimum(np.arange(programs.slots), used - 1)
-        with jax.enable_x64(self.x64), own_settings():
-            inputs = self.task, job.per_run(tile.rows[padded]), np.int32(used)
-            if tile.state is None:
-                records = programs.start(*inputs)
-            else:
-                records = from_paths(rows_of(tile.state, padded), programs.start.out_info)
-            evals, running = np.asarray(records.run.evals)[:used], np.ones(used, bool)
-            while running.any() and not self.stopped.is_set():
-                began = time.perf_counter()
-                stride = programs.pace * jobs.SLICE_SECONDS / running.sum()
-                pause = min(int(evals[running].min()) + 1 + int(stride), job.max_evals)
-                records, result = programs.advance(*inputs, records, np.int32(pause))
-                result = jax.tree.map(lambda leaf: np.asarray(leaf)[:used], result)
-                gained = np.sum(result.evals - evals, dtype=np.int64)
-                programs.pace = gained / (time.perf_counter() - began + 1e-6)
-                job.table.note(tile.rows, result, records)
-                evals, running = result.evals, result.status == Status.RUNNING
+        self._work, self.rows, self._pace = work, tile.rows, work.pace
+        self._inputs = work.task, work.job.per_run(tile.rows[padded]), np.int32(used)
+        if tile.state is None:
+            self._records = programs.start(*self._inputs)
+        else:
+            self._records = from_paths(rows_of(tile.state, padded), programs.start.out_info)
+        self._evals, self._running = np.asarray(self._records.run.evals)[:used], np.ones(used, bool)
+        self._start_seconds = time.perf_counter() - began
+
+    def advance(self, seconds: float) -> None:
+        work, began = self._work, time.perf_counter()
+        stride = int(self._pace * seconds / self._running.sum())
+        pause = np.int32(
+            min(int(self._evals[self._running].min()) + 1 + stride, work.job.max_evals)
+        )
+        self._records, result = work.programs.advance(*self._inputs, self._records, pause)
+        result = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.rows)], result)
+        took = time.perf_counter() - began + 1e-6
+        self._pace = np.sum(result.evals - self._evals, dtype=np.int64) / took
+        work.pace = work.programs.pace = self._pace
+        work.least_turn = min(work.least_turn, (self._start_seconds + took) / len(self.rows))
+        work.job.table.note(self.rows, result, self._records)
+        self._evals, self._running = result.evals, result.status == Status.RUNNING
 
 
-def solve_in_turn(job: Job) -> None:
-    """Finish `job`. Memory holds the tiles in hand and the results, nothing more."""
-    work, threads = _Tiles(job), machine.cores()
-    # Small jobs get smaller tiles, so that every worker has several to take.
-    shares = 1 if threads == 1 else 4 * threads
-    size = min(work.programs.slots, math.ceil(job.table.unfinished(job.rows) / shares))
-    tiles, lock = job.table.tiles(job.rows, size), threading.Lock()
+def solve_in_turn(job: Job, watch: Watch) -> None:
+    """Finish `job`, unless it is stopped. Memory holds the tiles in hand and the results."""
+    with watch.compiling():
+        work, threads = _Tiles(job, watch), machine.cores()
+    turns = Turns(
+        job.table,
+        job.rows,
+        watch,
+        begin=functools.partial(_InHand, work),
+        size=work.size,
+        room=memory.spare() / work.programs.tile_bytes,
+        workers=threads,
+    )
+    # JAX's 64-bit switch may be set for the calling thread alone.
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def take_tiles() -> None:
-        while not work.stopped.is_set():
-            with lock:
-                tile = next(tiles, None)
-            if tile is None:
-                return
-            work.solve(tile)
+    def take_turns() -> None:
+        with jax.enable_x64(x64), own_settings():
+            turns.take_the_rest()
 
+    if watch.may_stop:  # so that there is a result, and the callback hears of even a short search
+        turns.take_one()
+        watch.look()
     pool = ThreadPoolExecutor(threads, "jaxevo")
     try:
-        results_of([pool.submit(take_tiles) for _ in range(min(threads, len(job.rows)))])
+        workers = [pool.submit(take_turns) for _ in range(min(threads, len(job.rows)))]
+        results_of(workers, watch.look)
     finally:
-        work.stopped.set()
+        turns.is_halted = True
         pool.shutdown(cancel_futures=True)

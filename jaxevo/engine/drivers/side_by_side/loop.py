@@ -60,11 +60,14 @@ def _block(task: Task, record: Record, run_args: Args) -> Record:
         # The key and the number that it carries if it is running, but known before the loop.
         foreseen = run._replace(key=before.key, step=before.step + number.astype(np.uint32))
         proposal, asked = steps.ask(search, genes, foreseen)
-        answer = evaluate(task, run_args, proposal.genomes, proposal.mask, asked.state)
+        answer = evaluate(task, run_args, proposal, asked.state)
         later = steps.tell(search, genes, asked, proposal, answer)
         later = later._replace(step=run.step + running.astype(np.uint32))
-        if task.algorithm.several_objectives:  # whose result is a part of the state
+        # The result of several objectives is a part of the state.
+        if task.algorithm.several_objectives or task.keeps_ends:
             later = later._replace(state=choose(running, later.state, run.state))
+        if task.keeps_ends:
+            later = later._replace(idle=jnp.where(running, later.idle, run.idle))
         trail = trail and put_row(trail, number, history.snapshot(search, later))
         return later, trail
 

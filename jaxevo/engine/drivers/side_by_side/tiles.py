@@ -2,10 +2,12 @@
 
 A tile is given up once three quarters of its runs have ended. Those left join the ones left
 from other tiles, and in the end move to a narrower program if that is worth compiling. None of
-this depends on the clock, so the same call always puts a run in the same places.
+this depends on the clock, so the same call always puts a run in the same places. Only under a
+time limit do several tiles take turns, and each then keeps its runs.
 """
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -20,6 +22,8 @@ from jaxevo.engine.drivers import job as jobs
 from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.drivers.side_by_side import loop
 from jaxevo.engine.drivers.side_by_side.loop import RUNS
+from jaxevo.engine.drivers.turns import Turns
+from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.run import shapes
 from jaxevo.engine.run.evaluation import operations
@@ -110,13 +114,15 @@ def _joined(first: Tile | None, second: Tile | None) -> Tile | None:
 class _WideTiles:
     """One call's work."""
 
-    def __init__(self, job: Job) -> None:
-        devices = default_devices()
+    def __init__(self, job: Job, watch: Watch) -> None:
+        devices, self.watch = default_devices(), watch
         self.job, self.mesh = job, Mesh(np.array(devices), (_DEVICES,))
         self.fixed_width = _CPU_WIDTH if devices[0].platform == "cpu" else None
         self.task = jax.device_put(job.shared, NamedSharding(self.mesh, _SHARED))
         self.form = shapes.signature((self.task, job.first))
         self.programs = self._widest(min(map(memory.of_device, devices)))
+        if watch.may_stop:  # an earlier call's data may have been cheaper
+            self.programs.pace = 0.0
 
     @property
     def slots(self) -> int:
@@ -137,8 +143,11 @@ class _WideTiles:
                 return programs
             most = 0.9 * width * limit / needs
 
-    def _advance_until(self, enough: int, tile: Tile) -> Tile | None:
-        """Go on until no device has over `enough` runs of `tile` left, and return those."""
+    def advance_until(self, enough: int, tile: Tile, turn: float | None = None) -> Tile | None:
+        """Go on until no device has over `enough` runs of `tile` left, and return those.
+
+        It ends sooner if the call is over, or after one slice if that is a `turn` of some seconds.
+        """
         programs, count = self.programs, len(tile.rows)
         padded, used = np.minimum(np.arange(self.slots), count - 1), np.arange(self.slots) < count
         inputs = self._by_run(self.job.per_run(tile.rows[padded]))
@@ -148,7 +157,8 @@ class _WideTiles:
             records = self._by_run(from_paths(rows_of(tile.state, padded), programs.start.out_info))
         jax.block_until_ready(records)
         while True:
-            began, blocks = time.perf_counter(), max(1, int(programs.pace * jobs.SLICE_SECONDS))
+            seconds = self.watch.slice_seconds() if turn is None else turn
+            began, blocks = time.perf_counter(), max(1, int(programs.pace * seconds))
             limits = np.int32(blocks), np.int32(enough)
             records, *report = programs.advance(self.task, inputs, used, records, *limits)
             result, done = jax.device_get(report)
@@ -156,7 +166,10 @@ class _WideTiles:
                 programs.pace = done.max() / (time.perf_counter() - began + 1e-6)
             self.job.table.note(tile.rows, rows_of(result, slice(count)), records)
             running = result.status == Status.RUNNING
-            if running.reshape(self.mesh.size, -1).sum(axis=1).max() <= enough:
+            self.watch.look()
+            is_thin = running.reshape(self.mesh.size, -1).sum(axis=1).max() <= enough
+            if is_thin or turn is not None or self.watch.is_over:
+                self.job.table.set_aside(tile.rows)
                 left = np.flatnonzero(running)
                 return Tile(tile.rows[left], rows_of(by_path(records), left)) if len(left) else None
 
@@ -164,7 +177,7 @@ class _WideTiles:
         return jax.device_put(tree, NamedSharding(self.mesh, _BY_RUN))
 
     def _thinned(self, tile: Tile) -> Tile | None:
-        return self._advance_until(self.programs.width // 4, tile)
+        return self.advance_until(self.programs.width // 4, tile)
 
     def _narrowed_for(self, tile: Tile) -> bool:
         """Move to a program that just holds `tile`, if its runs may go on for long enough."""
@@ -175,25 +188,45 @@ class _WideTiles:
         work_left = np.max((self.job.max_evals - evals) * (run_bytes * steps / evals + each_eval))
         if self.fixed_width or (self.programs.width - width) * work_left < _COMPILE:
             return False
-        self.programs = _programs(self.mesh, width, self.form)
+        with self.watch.compiling():
+            self.programs = _programs(self.mesh, width, self.form)
         return True
 
     def solve(self) -> None:
         left = None
-        for tile in self.job.table.tiles(self.job.rows, self.slots):
+        for tile in self.job.table.tiles(self.job.rows, lambda: self.slots):
             left = _joined(left, self._thinned(tile))
-            if left and len(left.rows) >= self.slots:
+            if left and len(left.rows) >= self.slots and not self.watch.is_over:
                 full, rest = (
                     rows_of(left, slice(self.slots)),
                     rows_of(left, slice(self.slots, None)),
                 )
                 left = _joined(rest if len(rest.rows) else None, self._thinned(full))
-        while left:
+            if self.watch.is_over:
+                return
+        while left and not self.watch.is_over:
             crowded = len(left.rows) > self.programs.width // 4 * self.mesh.size
             worth_thinning = crowded or self._narrowed_for(left)
-            left = self._thinned(left) if worth_thinning else self._advance_until(0, left)
+            left = self._thinned(left) if worth_thinning else self.advance_until(0, left)
 
 
-def solve_side_by_side(job: Job) -> None:
-    """Finish `job`. A device holds one tile, and the host less than two more and the results."""
-    _WideTiles(job).solve()
+class _InHand:
+    """A tile that waits on the host between its turns."""
+
+    def __init__(self, work: _WideTiles, tile: Tile) -> None:
+        self._work, self._tile, self.rows = work, tile, tile.rows
+
+    def advance(self, seconds: float) -> None:
+        self._tile = self._work.advance_until(0, self._tile, seconds) or self._tile
+
+
+def solve_side_by_side(job: Job, watch: Watch) -> None:
+    """Finish `job`, unless it is stopped. A device holds one tile at a time."""
+    with watch.compiling():
+        work = _WideTiles(job, watch)
+    if not watch.has_limit or job.table.unfinished(job.rows) <= work.slots:
+        work.solve()
+        return
+    room = memory.spare() / shapes.size_in_bytes(work.programs.start.out_info)
+    begin = functools.partial(_InHand, work)
+    Turns(job.table, job.rows, watch, begin=begin, size=lambda: work.slots, room=room).take_all()

@@ -1,0 +1,57 @@
+"""Values that came from outside for a step that is not yet complete."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxevo.engine.run.values import Values
+from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.trees import ByPath
+
+ADDED = -1  # the slot of a point that was never asked for
+
+
+class Answers(NamedTuple):
+    """A row for each point. The objective's values still have all their digits."""
+
+    runs: np.ndarray  # places in a tile
+    slots: np.ndarray
+    genomes: np.ndarray
+    values: Values
+
+    def by_row(self, rows: np.ndarray) -> dict[int, ByPath]:
+        """As a table keeps them, for a tile of those `rows`."""
+        parts = {"slots": self.slots, "genomes": self.genomes, **self.values._asdict()}
+        parts = {name: part for name, part in parts.items() if part is not None}
+        order = np.argsort(self.runs, kind="stable")
+        runs, firsts = np.unique(self.runs[order], return_index=True)
+        groups = zip(runs, np.split(order, firsts[1:]), strict=False)
+        return {int(rows[run]): rows_of(parts, own) for run, own in groups}
+
+
+def kept_for(rows: np.ndarray, kept: dict[int, ByPath]) -> Answers | None:
+    """The inverse of `Answers.by_row`."""
+
+    def of_run(run: int, own: ByPath) -> Answers:
+        values = Values._make(own.get(name) for name in Values._fields)
+        return Answers(np.full(len(own["slots"]), run), own["slots"], own["genomes"], values)
+
+    found = [of_run(run, kept[row]) for run, row in enumerate(rows.tolist()) if row in kept]
+    return together(found) if found else None
+
+
+def refuse_unlike(first: Values, second: Values) -> None:
+    are_alike = (first.violation is None) == (second.violation is None)
+    if first.fun.shape[1:] != second.fun.shape[1:] or not are_alike:
+        raise ValueError("Give as many objectives as before, and constraints always or never.")
+
+
+def together(parts: Sequence[Answers]) -> Answers:
+    """If the points have different numbers of constraints, only their violations are kept."""
+    for part in parts:
+        refuse_unlike(parts[0].values, part.values)
+    if len({np.shape(part.values.excess)[1:] for part in parts}) > 1:  # type: ignore[arg-type]
+        parts = [part._replace(values=part.values._replace(excess=None)) for part in parts]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -1,0 +1,96 @@
+"""Which tile is worked on next.
+
+A call that runs to its end finishes each tile before it begins another. One that may be stopped
+keeps many in hand and serves the one that is furthest behind, so that all runs get like shares.
+"""
+
+import heapq
+import itertools
+import threading
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from jaxevo.engine.drivers.watch import Watch
+from jaxevo.engine.storage.run_table import RunTable, Tile
+
+
+class InHand(Protocol):
+    """A tile that has been begun."""
+
+    rows: np.ndarray
+
+    def advance(self, seconds: float) -> None:
+        """Work for about that long, and note the outcome in the table."""
+
+
+H = TypeVar("H", bound=InHand)
+
+
+class Turns(Generic[H]):
+    """The work left among some `rows` of a `table`, for one or several `workers`.
+
+    Args:
+        begin: Takes a tile in hand.
+        size: Gives the number of rows for the next tile.
+        room: How many tiles memory lets it keep in hand.
+    """
+
+    def __init__(
+        self,
+        table: RunTable,
+        rows: np.ndarray,
+        watch: Watch,
+        *,
+        begin: Callable[[Tile], H],
+        size: Callable[[], int],
+        room: float,
+        workers: int = 1,
+    ) -> None:
+        self._table, self._watch, self._begin, self._workers = table, watch, begin, workers
+        self._fresh = table.tiles(rows, size, behind_first=watch.may_stop)
+        self._room = max(room, workers) if watch.may_stop else workers
+        self._runs_left, self._tiles_in_hand = table.unfinished(rows), 0
+        self._waiting: list[tuple[float, int, H]] = []  # a heap, by the evaluations so far
+        self._lock, self._order = threading.Lock(), itertools.count()
+        self.is_halted = False
+
+    def _next(self) -> Tile | H | None:
+        if self._tiles_in_hand + 1 <= self._room and (tile := next(self._fresh, None)):
+            self._tiles_in_hand += 1
+            return tile
+        return heapq.heappop(self._waiting)[-1] if self._waiting else None
+
+    def take_one(self) -> bool:
+        """Give a slice to one tile; or return False if there is none to take."""
+        with self._lock:
+            taken = self._next()
+        if taken is None:
+            return False
+        tile, table = self._begin(taken) if isinstance(taken, Tile) else taken, self._table
+        before = table.unfinished(tile.rows)
+        tile.advance(self._watch.slice_seconds(self._workers * before / self._runs_left))
+        if not (left := table.unfinished(tile.rows)):
+            table.set_aside(tile.rows)
+        with self._lock:
+            self._runs_left -= before - left
+            if left:
+                heapq.heappush(
+                    self._waiting, (table.mean_evals(tile.rows), next(self._order), tile)
+                )
+            else:
+                self._tiles_in_hand -= 1
+        return True
+
+    def take_the_rest(self) -> None:
+        """For each of several threads."""
+        while not (self.is_halted or self._watch.is_over) and self.take_one():
+            pass
+
+    def take_all(self) -> None:
+        """For the caller's thread alone. However short the time, one slice is made."""
+        while self.take_one():
+            self._watch.look()
+            if self._watch.is_over:
+                return

@@ -1,0 +1,205 @@
+"""Calling the functions that run as ordinary Python."""
+
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo._core.futures import LONGEST_WAIT
+from jaxevo.engine.run.host import Host, refuse_gradients
+from jaxevo.engine.run.host_values import Told, narrowed, read_values, rows_in
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import Values, check_shape, with_excess_for
+from jaxevo.engine.storage.result import rows_of
+from jaxevo.types import Args, Objective, PyTree
+
+
+class HostObjective(NamedTuple):
+    """The user's functions and data, exactly as they were given."""
+
+    fun: Objective
+    constraints: Objective | None
+    equalities: Objective | None
+    equality_tolerance: float
+    args: Args
+    run_args: Args = ()
+
+    @property
+    def functions(self) -> dict[str, Objective]:
+        given = {"fun": self.fun, "constraints": self.constraints, "equalities": self.equalities}
+        return {name: each for name, each in given.items() if each is not None}
+
+    @property
+    def is_batched(self) -> bool:
+        return any(map(_is_batched, self.functions.values()))
+
+
+def _is_batched(function: Objective) -> bool:
+    return isinstance(function, Host) and function.batched
+
+
+def _call_all(
+    functions: dict[str, Objective], x: PyTree, luck: Args, args: Args
+) -> dict[str, PyTree]:
+    """At module level so that a process pool can pickle it. Each gets a point of its own."""
+    found = {
+        name: each(jax.tree.map(np.copy, x), *args)
+        for name, each in functions.items()
+        if name != "fun"
+    }
+    if "fun" in functions:
+        found["fun"] = functions["fun"](x, *luck, *args)
+    return found
+
+
+class Calls:
+    """The evaluations of some `points`, which can be made a few at a time.
+
+    Each belongs to one of the `rows` of `run_args`, and has one of the `keys` if there is noise.
+    """
+
+    def __init__(
+        self, objective: HostObjective, points: PyTree, rows: np.ndarray, keys: np.ndarray | None
+    ) -> None:
+        self._objective, self._points, self._rows, self._keys = objective, points, rows, keys
+        given = objective.functions
+        hosts = [each for each in given.values() if isinstance(each, Host)]
+        self._executor = next((each.executor for each in hosts if each.executor), None)
+        self._one_by_one = {
+            name: each.fun if isinstance(each, Host) else each
+            for name, each in given.items()
+            if not _is_batched(each)
+        }
+        self._waiting = self._single_calls() if self._one_by_one else iter(())
+        self._futures: dict[Future, int] = {}
+        self._answers: dict[int, dict[str, PyTree]] = {}
+        self._columns: dict[str, PyTree] = {}  # what the batched functions gave
+        self.left = len(rows)  # that have not been `taken`
+
+    def _single_calls(self) -> Iterator[tuple[int, Args]]:
+        objective, rows = self._objective, self._rows.tolist()
+        args = {row: objective.args + rows_of(objective.run_args, row) for row in set(rows)}
+        leaves, tree = jax.tree.flatten(self._points)
+        for i, point in enumerate(zip(*map(np.array, leaves), strict=True)):
+            luck = () if self._keys is None else (np.random.default_rng(self._keys[i]),)
+            yield i, (self._one_by_one, jax.tree.unflatten(tree, point), luck, args[rows[i]])
+
+    def work(self, seconds: float = math.inf) -> None:
+        """Go on until all have been made or `seconds` have passed. A batch is not cut short."""
+        until = time.perf_counter() + (math.inf if self._objective.is_batched else seconds)
+        if self._executor is None:
+            for i, call in self._waiting:
+                self._answers[i] = _call_all(*call)
+                if time.perf_counter() > until:
+                    return
+        else:
+            for i, call in self._waiting:
+                self._futures[self._executor.submit(_call_all, *call)] = i
+            self.wait(until)
+        functions = self._objective.functions.items()
+        self._columns = {name: self._batch(name, f) for name, f in functions if _is_batched(f)}
+
+    def wait(self, until: float = math.inf) -> None:
+        """For the calls that the executor holds."""
+        while self._futures:
+            seconds = min(max(until - time.perf_counter(), 0), LONGEST_WAIT)
+            done = wait(self._futures, seconds, FIRST_EXCEPTION).done
+            for future in sorted(done, key=lambda f: (f.exception() is not None, self._futures[f])):
+                i = self._futures.pop(future)
+                self._answers[i] = future.result()
+            if time.perf_counter() > until:
+                return
+
+    def _batch(self, name: str, function: Objective) -> PyTree:
+        objective, count = self._objective, len(self._rows)
+        keys = self._keys if name == "fun" else None
+        luck = () if keys is None else ([np.random.default_rng(key) for key in keys],)
+        args = objective.args + rows_of(objective.run_args, self._rows)
+        found = function(jax.tree.map(np.copy, self._points), *luck, *args)
+        if (rows := rows_in(found)) != count:
+            what = "one value and not a row of them" if rows is None else f"{rows} value(s)"
+            raise ValueError(
+                f"{name} returned {what} for {count} point(s); with batched=True it must return "
+                "a value, or a row of them, for each row of x."
+            )
+        return found
+
+    def cancel(self) -> None:
+        """Make no more calls. Those that an executor has begun go on."""
+        self._waiting = iter(())
+        self._futures = {future: i for future, i in self._futures.items() if not future.cancel()}
+
+    def taken(self, dtype: np.dtype) -> tuple[np.ndarray, Values] | None:
+        """Which points have been answered since the last time, if any, and their values."""
+        if self._objective.is_batched:
+            which = np.arange(len(self._rows) if self._columns else 0)
+        else:
+            which = np.array(sorted(self._answers), int)
+        if not len(which):
+            return None
+        answers = [self._answers.pop(i) for i in which.tolist() if self._one_by_one]
+        told = {name: [each[name] for each in answers] for name in self._one_by_one}
+        told, self._columns, self.left = told | self._columns, {}, self.left - len(which)
+        points = self._points if len(which) == len(self._rows) else rows_of(self._points, which)
+        return which, read_values(
+            "fun", Told(**told), self._objective.equality_tolerance, points, dtype
+        )
+
+
+def spread_out(values: Values, mask: np.ndarray) -> Values:
+    """`values`, which answer the slots in `mask`, with zeros in the other slots."""
+
+    def fill(part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(mask.shape + part.shape[1:], part.dtype)
+        whole[mask] = part
+        return whole
+
+    return jax.tree.map(fill, values)
+
+
+def traced_values(
+    task: Task, run_args: Args, genomes: Array, keys: Array | None, mask: Array | None
+) -> Values:
+    """Call back to the host from a search that is itself under `jit` or `vmap`."""
+    refuse_gradients(task.algorithm)
+    if task.algorithm.several_objectives:
+        raise TypeError(
+            "Under jit or vmap, the number of a host function's objectives cannot be known; "
+            "call minimize outside them, with runs= for many runs."
+        )
+    is_first, mask = mask is None, jnp.ones(len(genomes), bool) if mask is None else mask
+    algorithm = jax.tree.map(lambda _: 0, task.algorithm)  # the callback must hold no tracer
+    dtype, sign = task.space.dtype, task.sign
+    slots: PyTree = jax.ShapeDtypeStruct(mask.shape, dtype)
+    shapes = Values(slots, slots if len(task.functions) > 1 else None)
+
+    def callback(*operands: PyTree) -> Values:
+        functions, tolerance, points, keys, data, mask = jax.tree.map(np.asarray, operands)
+        if not mask.any():
+            return jax.tree.map(lambda _: np.zeros(mask.shape, dtype), shapes)
+        fun, constraints, equalities = (each and each.unwrap() for each in functions)
+        problem = HostObjective(fun, constraints, equalities, float(tolerance), *data)
+        calls = Calls(
+            problem, rows_of(points, mask), np.zeros(mask.sum(), int), rows_of(keys, mask)
+        )
+        try:
+            calls.work()
+        finally:
+            calls.cancel()
+        _, values = calls.taken(dtype)  # type: ignore[misc]
+        values = values._replace(fun=check_shape(algorithm, values.fun), excess=None)
+        return spread_out(narrowed(values, dtype, sign, first=int(is_first)), mask)
+
+    points = jax.vmap(task.space.decode)(genomes)
+    functions = task.objective, task.constraints, task.equalities
+    data = task.args, jax.tree.map(lambda leaf: leaf[None], run_args)
+    operands = functions, task.equality_tolerance, points, keys, data, mask
+    # How many constraints there are cannot be known here, so their violation stands for them.
+    values = jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")
+    return with_excess_for(task.algorithm, task.space.size, values)
