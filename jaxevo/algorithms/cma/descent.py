@@ -14,9 +14,6 @@ from jaxevo.fast.indexing import tabulated
 from jaxevo.spaces import Reals
 
 MAX_FULL = 2000  # variables up to which a full covariance matrix is allowed
-_NOISE_PATIENCE = 5
-_PER = 10
-_WIDEN = 2
 
 
 def _around(genes: Reals, x: Array, reach: Array, diagonal: bool) -> Gaussian:
@@ -77,15 +74,13 @@ class CMA(NamedTuple):
         return fold(genes, self.gaussian.mean)
 
     def is_lost_in_noise(self, genes: Reals) -> Array:
-        """Whether the values have stopped falling, though they still differ."""
+        """Whether the values have stopped falling for a third of the time that ends a descent."""
         size = self.rates.blocks * self.samples.block
-        return (
-            self.progress.since_best > _NOISE_PATIENCE + _PER * genes.size // size
-        ) & ~self.progress.over
+        return (self.progress.since_best > 5 + 10 * genes.size // size) & ~self.progress.over
 
     def widened(self, genes: Reals, blocks: Array) -> "CMA":
         """With a population of `blocks` and twice the step, both of which lift it out of noise."""
-        gaussian = self.gaussian._replace(sigma=_WIDEN * self.gaussian.sigma)
+        gaussian = self.gaussian._replace(sigma=2 * self.gaussian.sigma)
         later = self._replace(gaussian=gaussian, progress=Progress.start(genes.dtype))
         return later.resized(genes, blocks)
 
