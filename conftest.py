@@ -19,8 +19,10 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and the caches keep t
 QUICK = {"engine", "ops", "studies", "test_box", "test_cli", "test_problems", "test_random"}
 
 
-# `Relay` holds the first two, and the others are settings of `FamilyCompetition`'s code.
-WITHIN_OTHERS = {"Portfolio", "SQP", "G3", "MGG"}
+# `Relay` holds the first two, and the others share the code of `FamilyCompetition` or `PGPE`.
+WITHIN_OTHERS = {"Portfolio", "SQP", "G3", "MGG", "OpenES"}
+# Of the costly promises, an algorithm takes one in so many. The default takes them all.
+ONE_IN = 4
 
 
 def pytest_addoption(parser):
@@ -35,8 +37,11 @@ def is_left_out(item, cases):
     name, params = mark.args[0] if mark.args else item.originalname, item.callspec.params
     case = params.get("kind") or item.callspec.id.replace(params["layout"], "")
     number = cases.setdefault(name, {}).setdefault(case, len(cases[name]))
-    is_spare = item.path.stem == "test_promises" and case in WITHIN_OTHERS
-    return is_spare or params["layout"] != LAYOUTS[(number + len(name)) % 2]
+    if item.path.stem != "test_promises":
+        return params["layout"] != LAYOUTS[(number + len(name)) % 2]
+    rounds, rest = divmod(number + list(cases).index(name), ONE_IN)
+    is_due = case == "Relay" or (rest == 0 and case not in WITHIN_OTHERS)
+    return not is_due or params["layout"] != LAYOUTS[rounds % 2]
 
 
 @pytest.hookimpl(tryfirst=True)

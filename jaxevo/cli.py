@@ -16,6 +16,7 @@ from typer import Argument, Option
 import jaxevo as je
 from jaxevo.engine.storage.result import usable
 from jaxevo.studies import names, papers
+from jaxevo.studies.plots import front_plot
 from jaxevo.studies.study_file import StudyFile
 from jaxevo.types import Json
 
@@ -51,6 +52,10 @@ def _setting(text: str) -> tuple[str, Json]:
     return name, {"true": True, "false": False}.get(value.casefold(), value)
 
 
+def _as_scalar(leaf: Json) -> Json:
+    return leaf[()] if isinstance(leaf, np.ndarray) else leaf
+
+
 def _check_picture(path: Path) -> None:
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"--plot {path} must name a file in a folder that exists.")
@@ -67,6 +72,10 @@ def run(
         Option("--set", metavar="NAME=VALUE", help="Such as population=50 or crossover.eta=5."),
     ] = None,
     n: Annotated[int | None, Option("--n", "-n", help="The number of variables.")] = None,
+    objectives: Annotated[int | None, Option(help="How many, for a DTLZ problem.")] = None,
+    space: Annotated[
+        str | None, Option(metavar="FILE.py:NAME", help="Any space, in place of bounds.")
+    ] = None,
     lower: Annotated[str | None, Option(help="One bound, or one per variable: 0,-1,5.")] = None,
     upper: Annotated[str | None, Option(help="Likewise.")] = None,
     init_lower: Annotated[str | None, Option(help="Where runs start, if not anywhere.")] = None,
@@ -104,6 +113,8 @@ def run(
     chosen = names.problem_named(
         problem,
         n=n,
+        objectives=objectives,
+        space=space,
         lower=_numbers("--lower", lower),
         upper=_numbers("--upper", upper),
         init=None if init_lower is None else init,
@@ -131,14 +142,17 @@ def run(
     if not usable(result).any():
         raise ValueError(f"No run found a usable point ({je.Status(int(result.status[0])).name}).")
     if result.objectives == 1:
-        best = result.best()
-        print(f"  best x (run {best.run}) {np.array2string(np.asarray(best.x), threshold=12)}")
+        best = jax.device_get(result.best())
+        with np.printoptions(
+            threshold=60 if isinstance(chosen.space, je.Permutation) else 12, legacy="1.25"
+        ):
+            print(f"  best x (run {best.run}) {jax.tree.map(_as_scalar, best.x)}")
     if plot is not None:
         if result.objectives == 1:
             optimum = None if maximize else chosen.optimum
             figure = je.studies.plot_convergence(result, optimum=optimum, title=chosen.name)
         else:
-            figure = je.studies.plot_fronts(result, true_front=chosen.front, title=chosen.name)
+            figure = front_plot(result)(result, true_front=chosen.front, title=chosen.name)
         figure.savefig(plot)
         print(f"Wrote {plot}")
 

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxevo._core import checks
 from jaxevo.fast.fusion import compute_once, compute_together, small_table
 from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.powers import log, sine_and_cosine
 from jaxevo.fast.ranking import ranks
 from jaxevo.types import AnyArray, Key, Shape
 
@@ -215,6 +216,21 @@ def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array
     1.623
     """
     return draw(key, shape, lambda words: to_normal(words, checks.float_dtype(dtype)))
+
+
+def coarse_normal(key: Key, count: int, dtype: DTypeLike) -> Array:
+    """Normal numbers from 16 bits each, so within +-4.9, at a third of the cost of `normal`.
+
+    This is Box and Muller's transform. The halves of a word give a radius and an angle.
+    """
+    words = twin_bits(key, math.ceil(count / 2))
+    high, low = (
+        half.astype(np.int32).astype(np.float32) for half in (words >> 16, words >> 1 & 0x7FFF)
+    )
+    radius = compute_once(jnp.sqrt(-2 * log((high + 0.5) * 2.0**-16)))
+    sine, cosine = sine_and_cosine(((low + 0.5) * 2.0**-15 - 0.5) * math.pi)
+    halves = compute_once([radius * sine, jnp.where(to_coin(words), radius, -radius) * cosine])
+    return jnp.concatenate(halves)[:count].astype(dtype)
 
 
 def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:

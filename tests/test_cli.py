@@ -17,6 +17,9 @@ def command(capsys, tmp_path, monkeypatch):
         "def bowl(x): return ((x - 1) ** 2).sum()\n"
         "def plain(x): return 3 - math.fabs(x[0] - 1)\n"
         "def rows(x, rngs): return (x**2).sum(1) + [rng.normal() for rng in rngs]\n"
+        "import jaxevo as je\n"
+        "WORDS = je.Mixed({'word': je.Choice(['ab', 'c']), 'x': je.Box(0, 1)})\n"
+        "def worded(p): return len(p['word']) + p['x']\n"
         "def broken(x): return 1 / 0\n"
         "def empty(x): return math.nan\n"
     )
@@ -49,6 +52,14 @@ def test_the_users_own_functions(command):
     assert float(out.split("fun")[1].split()[0]) == pytest.approx(3, abs=0.01)
 
 
+def test_a_space_from_a_file(command):
+    out = command("run mine.py:worded --space mine.py:WORDS --host --algorithm GA --max-evals 200")[
+        1
+    ]
+    assert "{'word': 'c', 'x': 0.0" in out
+    assert "add --host" in command("run mine.py:worded --space mine.py:WORDS")[2]
+
+
 def test_noise_batches_and_stopping(command, tmp_path):
     line = "run mine.py:rows --lower -2 --upper 2 --algorithm GA --batched --common --max-evals 1e9"
     out = command(f"{line} --stall-evals 1e3 --stall-tolerance 9 --seconds 600")[1]
@@ -67,6 +78,7 @@ def test_noise_batches_and_stopping(command, tmp_path):
     [
         ("run sphere --stall-tolerance 1", "stall_tolerance=1.0 applies only with stall_evals"),
         ("run sphere --noisy", "your own file"),
+        ("run sphere --objectives 3", "fixed number of objectives"),
         ("run spere", "Did you mean 'sphere'"),
         ("run sphere --algorithm GAA", "Did you mean 'GA'"),
         ("run sphere --algorithm GA --set populaton=3", "Did you mean 'population'"),

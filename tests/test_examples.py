@@ -49,6 +49,12 @@ def test_tune_a_model_stops_on_time_and_goes_on(tmp_path):
     assert np.all(np.diff(evals) > 0)
 
 
+def test_cart_pole_learns(quick_compile):
+    found = example("cart_pole")
+    result = found["train"](je.OpenES(sigma=0.2), runs=2, max_evals=2000)
+    assert np.all((result.fun > 0.2) & (result.history.fun[:, 0] < 0.05))
+
+
 def test_own_hybrid():
     curves = example("own_hybrid", "__main__")["curves"]
     assert curves.shape == (1000, 100)

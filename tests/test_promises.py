@@ -189,13 +189,18 @@ def test_2_the_keyed_stream_has_not_changed(kind, layout):
     np.testing.assert_allclose(found, PINNED[layout][kind.__name__], atol=2e-4)
 
 
+@pytest.mark.alternating("files")
 def test_2_a_resumed_search_has_the_bits_of_an_unbroken_one(kind, layout, tmp_path):
     call = functools.partial(search, kind, (BOWL, HALF_NAN) * 6, max_evals=longer(kind))
     interrupted(lambda: call(checkpoint=tmp_path / "state"))
     assert je.Status.RUNNING in je.load(tmp_path / "state").status
-    assert_same_bits(call(checkpoint=tmp_path / "state"), call())
+    assert_same_bits(resumed := call(checkpoint=tmp_path / "state"), call())
+    further = call(checkpoint=tmp_path / "state", max_evals=longer(kind) + 200)
+    assert np.all(further.evals == longer(kind) + 200)
+    assert np.all(further.history.fun[:, -1] <= resumed.history.fun[:, -1])
 
 
+@pytest.mark.alternating("files")
 def test_2_a_checkpoint_from_the_other_layout_resumes(kind, layout, tmp_path):
     call = functools.partial(search, kind, max_evals=longer(kind), checkpoint=tmp_path / "state")
     with je.layout("in_turn" if layout == "side_by_side" else "side_by_side"):
@@ -289,6 +294,21 @@ def test_ask_and_tell_resume_and_find_what_a_host_objective_does(
     assert told == 103
     expected = search(kind, (BOWL,), fun=je.host(objective), algorithm=algorithm, **call)
     assert_same_bits(optimizer.result, row(expected, 0))
+
+
+@pytest.mark.alternating("host")
+def test_an_added_point_is_kept_and_the_search_goes_on(kind, layout, quick_compile):
+    objective = jax.jit(jax.vmap(lambda x: objective_for(kind)(x, np.float32(0.75), BOWL)))
+    optimizer = je.Optimizer(
+        without_gradients(kind), je.Box(LOWER, UPPER), key=3, max_evals=103, history=6
+    )
+    good = np.float32([[0.75, 0.75, 1, 0.75]] if kind is not je.MCPC else optimizer.ask()[:1])
+    optimizer.tell(objective(optimizer.ask()))
+    optimizer.add(good, objective(good))
+    while not optimizer.done:
+        optimizer.tell(objective(optimizer.ask()))
+    assert np.min(optimizer.result.fun) <= objective(good).min()
+    assert optimizer.result.evals == 103
 
 
 @pytest.mark.alternating
@@ -406,7 +426,7 @@ def test_bits_work_or_the_refusal_names_an_algorithm_that_takes_them(kind):
     call = functools.partial(
         je.minimize, fun, je.Bits(9), key=0, max_evals=99, algorithm=small(kind)
     )
-    if kind in (je.GA, je.MCPC, je.NSGA2):
+    if kind in (je.GA, je.MCPC, je.Annealing) or kind.several_objectives:
         assert jax.eval_shape(call).x.shape[-1] == 9
     else:
         with pytest.raises(TypeError, match=r"use (GA or MCPC|it alone)"):

@@ -18,7 +18,8 @@ from jaxevo.engine.plan import memory
 from jaxevo.studies.names import ALGORITHMS
 
 PEERS = {"GA": "SimpleGA", "SHADE": "DifferentialEvolution", "CMAES": "CMA_ES"}
-MOST_WAITS = 0.2  # a step; NSGA2 has two more, for the loop of its sort
+PEERS |= {"OpenES": "Open_ES", "PGPE": "PGPE", "PSO": "PSO"}
+MOST_WAITS = 0.2  # a step; NSGA2 and NSGA3 have two more, for the loop of their sort
 COLUMNS = "kernels", "host waits", "MB", "model, us", "scratch MB", "padding"
 
 
@@ -65,7 +66,7 @@ def main() -> int:
     for name in options.names or ALGORITHMS:
         costs, scratch = compiled_costs(jaxevo_search(name, *shape))
         show(f"`{name}`", costs, scratch, f"{padding(name, *shape[1:]):.1%}", options.list)
-        if sum(cost.waits for cost in costs) >= MOST_WAITS + 2 * (name == "NSGA2"):
+        if sum(cost.waits for cost in costs) >= MOST_WAITS + 2 * name.startswith("NSGA"):
             waiting.append(name)
         if peer := PEERS.get(name):
             show(f"evosax `{peer}`", *compiled_costs(evosax_search(peer, *shape)), "", options.list)

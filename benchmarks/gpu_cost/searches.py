@@ -33,7 +33,8 @@ def evosax_search(name: str, runs: int, n: int, population: int | None) -> Calla
     from evosax import algorithms
     from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
-    size = population or (4 + int(3 * math.log(n)) if "CMA" in name else 100)
+    usual = {"CMA_ES": 4 + int(3 * math.log(n)), "Open_ES": 64, "PGPE": 64, "PSO": 40}
+    size = population or usual.get(name, 100)  # as jaxevo's
     strategy = getattr(algorithms, name)(population_size=size, solution=jnp.zeros(n))
     params, fun = strategy.default_params, jax.vmap(rosenbrock)
 

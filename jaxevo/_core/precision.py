@@ -86,8 +86,10 @@ def loss_in(data: PyTree) -> str | None:
     return f"the integer {wrapped[0]} wraps around" if wrapped.size else None
 
 
-def check_values(cost: np.ndarray, sign: float = 1.0) -> None:
+def check_values(cost: np.ndarray, sign: float = 1.0, variables: int = 1) -> None:
     """Warn if float32 is too coarse for `sign` times these values, of points all over the space."""
+    # In many variables, random points have much the same value however steep the objective is.
+    coarse = _COARSE_VALUES * max(1.0, variables / 100) ** 0.5
     for column in cost.reshape(len(cost), -1).T:
         levels = np.unique(sign * column[np.isfinite(column)].astype(float))
         if len(levels) == 0:
@@ -98,7 +100,7 @@ def check_values(cost: np.ndarray, sign: float = 1.0) -> None:
             evident = len(levels) > 1 or abs(best) > 2**24
         else:
             evident = len(levels) > 3 and spread > _NOISE * abs(best)
-        if evident and step_at(best) > _COARSE_VALUES * spread:
+        if evident and step_at(best) > coarse * spread:
             warn(
                 f"The objective's values differ by about {spread:.3g} near {sign * best:.6g}, "
                 "which float32 can hardly tell apart, so the result may be far from the optimum. "

@@ -12,7 +12,7 @@ from jaxevo._core.settings import Settings, choice, count, operator, rate, size
 from jaxevo.fast.linalg import weighted_sum
 from jaxevo.ops._common import Population
 from jaxevo.ops.survival.replacement import admitted
-from jaxevo.spaces import Box, Reals, Space
+from jaxevo.spaces import Reals, Space
 from jaxevo.types import Cost, Genomes, PyTree
 
 __all__ = ["Algorithm", "Batch", "choice", "count", "operator", "rate", "size"]
@@ -66,6 +66,10 @@ class Algorithm(Settings, abc.ABC, Generic[State]):
     sparse: ClassVar[bool] = False
     #: Whether costs are rows of two or more objectives. Then define `members` too.
     several_objectives: ClassVar[bool] = False
+    #: Whether a step is worth sharing out among devices, when there are fewer runs than those.
+    _shares_population: ClassVar[bool] = False
+    #: Whether it makes its genomes inside the space, which saves a pass over a huge batch.
+    _stays_inside: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -95,9 +99,12 @@ class Algorithm(Settings, abc.ABC, Generic[State]):
 
     def search_space(self, space: Space) -> Space:
         """The space to search in place of the user's; an error if this algorithm cannot."""
-        if not (isinstance(space, Box) or isinstance(space.genes, Reals)):
-            raise TypeError(f"{self.name} needs a Box, not {space!r}; use GA or MCPC.")
+        if space._reals < space.size:
+            raise self._unsuited(space, "a Box")
         return space
+
+    def _unsuited(self, space: Space, needed: str) -> TypeError:
+        return TypeError(f"{self.name} needs {needed}, not {space!r}; use {space._suited}.")
 
     def first_size(self, genes: OwnGenes) -> int:
         """How many genomes the first population has: by default the `population` setting."""

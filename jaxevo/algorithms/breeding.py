@@ -9,9 +9,10 @@ from jax import Array
 from jaxevo import ops, random
 from jaxevo.algorithms.base import Batch
 from jaxevo.fast import choose, compute_once, index_of_min, take
+from jaxevo.ops import mixed
 from jaxevo.ops._common import Population, checked
 from jaxevo.ops.crossover.couples import brood
-from jaxevo.spaces import Bits
+from jaxevo.spaces import Bits, MixedGenes, Permutation
 from jaxevo.types import Cost, Crossover, Genes, Genomes, Mutation, Scalar, Selection
 
 
@@ -77,10 +78,17 @@ def alone(point: Array, slots: int) -> tuple[Array, Array]:
 def usual_operators(
     genes: Genes, crossover: Crossover | None, mutation: Mutation | None, sbx: Crossover = ops.sbx
 ) -> tuple[Crossover, Mutation]:
-    """`crossover` and `mutation`, with None replaced by the usual one for bits or reals."""
+    """`crossover` and `mutation`, with None replaced by the usual one for that kind of genes."""
     if isinstance(genes, Bits):
         return crossover or ops.uniform_crossover, mutation or ops.bit_flip
-    return crossover or sbx, mutation or ops.polynomial_mutation
+    if isinstance(genes, Permutation):
+        return crossover or ops.order_crossover, mutation or ops.inversion_mutation
+    if isinstance(genes, MixedGenes) and not genes.reals.size:
+        return crossover or ops.uniform_crossover, mutation or mixed.any_choices
+    crossover, mutation = crossover or sbx, mutation or ops.polynomial_mutation
+    if isinstance(genes, MixedGenes):
+        return mixed.crossing_reals_by(crossover), mixed.mutating_reals_by(mutation)
+    return crossover, mutation
 
 
 def check_elites(elites: int, population: int) -> None:

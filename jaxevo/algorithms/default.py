@@ -1,10 +1,13 @@
 """The algorithm for a call that names none. docs/choosing.md has the measurements."""
 
+from jaxevo.algorithms.annealing import Annealing
 from jaxevo.algorithms.base import Algorithm
 from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.cmaes import CMAES
 from jaxevo.algorithms.ga import GA
+from jaxevo.algorithms.mixed_cmaes import MixedCMAES, usual_size
 from jaxevo.algorithms.nsga2 import NSGA2
+from jaxevo.algorithms.nsga3 import NSGA3
 from jaxevo.algorithms.portfolio import FULL_UP_TO, Portfolio
 from jaxevo.algorithms.relay import Relay
 from jaxevo.spaces import Bits, Box, Space
@@ -21,12 +24,21 @@ def default_algorithm(
     def population(usual: int, generations: int) -> int:
         return max(min(usual, max_evals // generations), min(4, max_evals), starts, 2)
 
+    def own_size(usual: int) -> int | None:
+        return None if starts <= usual <= max_evals else population(usual, 1)
+
+    if objectives > 2 and resumed != "NSGA2":
+        return NSGA3(population=population(NSGA3.population, 20))
     if objectives > 1:
         return NSGA2(population=population(100, 20))
-    if isinstance(space, Bits):
+    reals = space._reals
+    if isinstance(space, Bits) or (is_noisy and reals < space.size):
         return GA(population=population(50, 50))
-    usual = usual_population(space.size)
-    size = None if starts <= usual <= max_evals else population(usual, 1)
+    if not reals:
+        return Annealing(population=population(Annealing.population, 50))
+    if reals < space.size:
+        return MixedCMAES(population=own_size(usual_size(reals)))
+    size = own_size(usual_population(reals))
     if is_noisy:
         return CMAES(population=size, diagonal=space.size > FULL_UP_TO, stagnation="grow")
     # Descents hardly move integers.

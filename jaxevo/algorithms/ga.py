@@ -24,8 +24,10 @@ class GA(Algorithm[Population]):
     Args:
         population: Individuals, and evaluations per generation.
         selection, crossover, mutation: Functions from `jaxevo.ops`, or your own. By default
-            binary tournaments, then SBX and polynomial mutation on a `Box`, or uniform
-            crossover and bit flips on `Bits`.
+            binary tournaments, then SBX and polynomial mutation on a `Box`, uniform
+            crossover and bit flips on `Bits`, or order crossover and inversion on a `Permutation`.
+            On `Mixed` they act on the real variables; a choice is inherited by a coin, and
+            mutates to any other option.
         crossover_rate: The chance that a couple is crossed and not copied.
         mutation_rate: The chance that a gene mutates; 1/n by default.
         elites: How many parents survive.

@@ -53,7 +53,7 @@ class NSGA2(Algorithm[State]):
         population: Individuals.
         selection: Gets each member's place in the order of survival as its cost.
         crossover, mutation: By default bounded SBX with eta 15 and polynomial mutation with eta
-            20 on a `Box`, or uniform crossover and bit flips on `Bits`.
+            20 on a `Box`, and elsewhere as in `GA`.
         crossover_rate, mutation_rate: As in `GA`.
         self_adaptive: Use the self-adaptive SBX.
         alpha, eta: Its strength of adaptation and its first index.
@@ -98,7 +98,9 @@ class NSGA2(Algorithm[State]):
                 )
 
     def search_space(self, space: Space) -> Space:
-        return super().search_space(space) if self.self_adaptive else space
+        if self.self_adaptive and space._reals < space.size:
+            raise TypeError(f"self_adaptive=True needs a Box, not {space!r}; use NSGA2 without it.")
+        return space
 
     def _recipe(self) -> Recipe:
         mutation, rates = (

@@ -77,7 +77,7 @@ class Polished(Algorithm[State]):
         searched = self.algorithm.search_space(space)
         if not isinstance(searched, Box):
             raise TypeError(
-                f"{self.algorithm.name} searches {searched!r}, and bits cannot be polished; "
+                f"{self.algorithm.name} searches {searched!r}, and only a Box can be polished; "
                 "use it alone, then pass its result as x0 to a second search."
             )
         return searched

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo.fast.layouts import by_layout
+from jaxevo.types import PyTree
 
 T = TypeVar("T")
 
@@ -132,7 +133,7 @@ def for_each(function: Callable[[Array], Array], rows: Array) -> Array:
     )
 
 
-def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+def map_rows(function: Callable[[PyTree], Array], rows: PyTree) -> Array:
     """`for_each` over many rows, which in turn is a loop."""
     return by_layout(
         in_turn=lambda: lax.map(function, rows), side_by_side=lambda: jax.vmap(function)(rows)

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import compact, put, take
-from jaxevo.fast.layouts import ALL_PAIRS, by_layout
+from jaxevo.fast.layouts import ALL_PAIRS, IN_TURN, by_layout, current_layout
 from jaxevo.fast.ranking import (
+    count_less,
     grouped,
     order,
     order_in_groups,
@@ -94,14 +95,37 @@ def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> A
     return lax.while_loop(lambda carry: carry[1] < count, add_block, first)[0]
 
 
+def _dominated_in_turn(places: list[Array], rows: Array, count: Array) -> Array:
+    """`_dominated`, of `_narrow` points. One that is nowhere worse is better if its sum is less."""
+
+    def add_row(i: Array, total: Array) -> Array:
+        *own, own_sum = take(places, take(rows, i))
+        no_worse = [a <= b for a, b in zip(own, places[:-1], strict=True)]
+        return total + functools.reduce(jnp.logical_and, no_worse, own_sum < places[-1]).astype(
+            total.dtype
+        )
+
+    return lax.fori_loop(jnp.int32(0), count, add_row, jnp.zeros_like(places[0])).astype(np.int32)
+
+
+def _narrow(columns: list[Array]) -> list[Array]:
+    """The points' places in each objective, and their sum, in 16 bits: more fit in a vector."""
+    places = lax.map(count_less, jnp.stack(columns)).astype(np.int16)
+    places = jnp.pad(places, ((0, 0), (0, -places.shape[1] % 64)))  # so that the loop has no tail
+    return compute_once([*places, functools.reduce(jnp.add, places)])
+
+
 def _fronts_of_many(columns: list[Array], needed: int) -> Array:
     """A front is the points with no dominator left; taking it away lowers the others' counts."""
     count = len(columns[0])
+    is_narrow = current_layout() == IN_TURN and count * len(columns) < 2**15
+    places = _narrow(columns) if is_narrow else []
 
     def dominated_by(mask: Array) -> Array:
-        call = functools.partial(
-            _dominated, columns, compact(mask)[0], jnp.sum(mask, dtype=np.int32)
-        )
+        rows = compact(mask)[0], jnp.sum(mask, dtype=np.int32)
+        if is_narrow:
+            return _dominated_in_turn(places, *rows)[:count]
+        call = functools.partial(_dominated, columns, *rows)
         return by_layout(in_turn=lambda: call(1), side_by_side=lambda: call(min(count, 256)))
 
     def peel_one(left: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:

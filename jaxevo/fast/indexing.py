@@ -204,6 +204,34 @@ def greatest_at(length: int, places: Array, values: Array) -> Array:
     return jnp.max(jnp.where(there, values[None], -1), axis=1)
 
 
+def least_at(length: int, places: Array, values: Array) -> Array:
+    """For each place below `length`, the index of the least of the `values` that go there.
+
+    The first `length` values go to the places in order. Of equal ones, the first wins.
+    """
+
+    def one_by_one() -> Array:
+        def bid(index: Array, winners: Array) -> Array:
+            place = take(places, index)
+            holder = take(winners, place)
+            return put_row(
+                winners, place, jnp.where(take(values, index) < take(values, holder), index, holder)
+            )
+
+        return lax.fori_loop(
+            jnp.int32(length), jnp.int32(len(places)), bid, lax.iota(np.int32, length)
+        )
+
+    def at_once() -> Array:
+        least = values[:length].at[places].min(values, **IN_RANGE)
+        index = jnp.where(
+            values == take(least, places), lax.iota(np.int32, len(places)), len(places)
+        )
+        return jnp.full(length, len(places), np.int32).at[places].min(index, **IN_RANGE)
+
+    return by_layout(in_turn=one_by_one, side_by_side=at_once)
+
+
 def compact(mask: Array) -> tuple[Array, Array]:
     """The indices where `mask` holds, then zeros; and each one's place there, else `len(mask)`."""
     place = compute_once(jnp.where(mask, running(jnp.add, mask.astype(np.int32)) - 1, len(mask)))

@@ -54,5 +54,13 @@ def exp(x: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float32)
 
 
+def sine_and_cosine(x: Array) -> tuple[Array, Array]:
+    """For `x` within +-pi / 2, to about 4e-6."""
+    sine, cosine = (
+        [(-1) ** k / math.factorial(2 * k + odd) for k in range(6 - odd)] for odd in (1, 0)
+    )
+    return x * _series(x * x, sine), _series(x * x, cosine)
+
+
 log.defjvps(lambda tangent, value, x: tangent / x)
 exp.defjvps(lambda tangent, value, x: tangent * value)

@@ -79,6 +79,24 @@ def _order_at_once(values: Array, labels: Array | None = None) -> Array:
     return greatest_at(len(values), _ranks_by_pairs(values, 0, len(values), labels), index)
 
 
+def count_less(values: Array) -> Array:
+    """For each value, how many are less, in the in-turn form: one comparison for each pair."""
+
+    # Whole vectors of values against eight others at a time, with counts as wide as the values:
+    # a loop's tail, a pass for each other and narrowing each comparison all cost as much again.
+    values = values.astype(np.int32) if values.dtype == bool else values
+    last = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max
+    padded = compute_once(
+        jnp.pad(values, (0, -len(values) % 8), constant_values=values.dtype.type(last))
+    )
+    zeros = jnp.zeros(len(padded), np.int64 if values.dtype.itemsize == 8 else np.int32)
+
+    def count_in(total: Array, others: Array) -> tuple[Array, None]:
+        return sum(((other < padded).astype(total.dtype) for other in others), total), None
+
+    return lax.scan(count_in, zeros, padded.reshape(-1, 8))[0][: len(values)].astype(np.int32)
+
+
 @jax.jit
 def ranks(values: Array) -> Array:
     """Each value's place in ascending order, ties by position. NaN counts as +inf.
@@ -94,12 +112,7 @@ def ranks(values: Array) -> Array:
             return _count_ahead(values, len(values))
         if len(values) > _COUNTED:
             return _ranks_by_sorting(values)
-
-        def count_if_less(total: Array, other: Array) -> tuple[Array, None]:
-            return total + (other < values).astype(np.int32), None
-
-        # One comparison for each pair. Equal values get the same count, and then share it out.
-        return _next_free(index, lax.scan(count_if_less, 0 * index, values, unroll=4)[0])
+        return _next_free(index, count_less(values))  # equal values share out their places
 
     return by_layout(in_turn=in_turn, side_by_side=lambda: ranks_from(values, 0, len(values)))
 
@@ -262,3 +275,17 @@ def _count_below(ordered: Array, values: Array) -> Array:
     below = take(ordered, jnp.minimum(places, len(ordered) - 1)) < values[:, None]
     # Each lane also counts its place in the rows before: an addition afterwards would be a launch.
     return jnp.sum(row + (below & (places < len(ordered))).astype(np.int32), axis=1, dtype=np.int32)
+
+
+def earlier_alike(labels: Array) -> Array:
+    """For each of some labels, which are below their number, how many equal ones come before it."""
+    index = lax.iota(np.int32, len(labels))
+
+    def at_once() -> Array:
+        if len(labels) <= 2 * ALL_PAIRS:
+            alike = (labels[None] == labels[:, None]) & (index[None] < index[:, None])
+            return jnp.sum(alike, axis=1, dtype=np.int32)
+        sizes = add_at(0 * index, labels, jnp.ones_like(index))
+        return ranks(labels) - take(running(jnp.add, sizes) - sizes, labels)
+
+    return by_layout(in_turn=lambda: _next_free(0 * index, labels), side_by_side=at_once)

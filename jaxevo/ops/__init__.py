@@ -16,6 +16,7 @@ from jaxevo.ops.crossover.combined import combined_crossover
 from jaxevo.ops.crossover.discrete import one_point, two_point, uniform_crossover
 from jaxevo.ops.crossover.linear import arithmetic_crossover, heuristic_crossover, linear_bga
 from jaxevo.ops.crossover.multiple import mcpc
+from jaxevo.ops.crossover.orders import edge_crossover, order_crossover
 from jaxevo.ops.crossover.self_adaptive import adapt_eta, self_adaptive_sbx
 from jaxevo.ops.crossover.simulated_binary import sbx
 from jaxevo.ops.local_search.base import LocalSearch
@@ -24,6 +25,7 @@ from jaxevo.ops.local_search.gradient import GradientSearch
 from jaxevo.ops.local_search.solis_wets import SolisWets
 from jaxevo.ops.mutation.bits import bit_flip
 from jaxevo.ops.mutation.decimal import decimal_mutation, integer_mutation
+from jaxevo.ops.mutation.orders import insertion_mutation, inversion_mutation, swap_mutation
 from jaxevo.ops.mutation.real import bga_mutation, gaussian_mutation, polynomial_mutation
 from jaxevo.ops.selection.mating import negative_assortative_mating, positive_assortative_mating
 from jaxevo.ops.selection.proportional import roulette, stochastic_universal_sampling
@@ -45,15 +47,19 @@ __all__ = [
     "combined_crossover",
     "crowding_distance",
     "decimal_mutation",
+    "edge_crossover",
     "elitism",
     "gaussian_mutation",
     "heuristic_crossover",
+    "insertion_mutation",
     "integer_mutation",
+    "inversion_mutation",
     "linear_bga",
     "mcpc",
     "negative_assortative_mating",
     "nondominated_sort",
     "one_point",
+    "order_crossover",
     "pbx",
     "polynomial_mutation",
     "positive_assortative_mating",
@@ -62,6 +68,7 @@ __all__ = [
     "sbx",
     "self_adaptive_sbx",
     "stochastic_universal_sampling",
+    "swap_mutation",
     "tournament",
     "two_point",
     "uniform_crossover",

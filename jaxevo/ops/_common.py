@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo.fast.layouts import as_asked
-from jaxevo.spaces import Bits, Box, Reals
+from jaxevo.spaces import Bits, Box, Permutation, Reals
 from jaxevo.types import Cost, Genomes
 
 T = TypeVar("T")
@@ -88,7 +88,24 @@ def checked(name: str, result: Array, like: Array | np.ndarray) -> Array:
     return result.astype(like.dtype)
 
 
+def orders(x: ArrayLike, space: object, user: str) -> Array:
+    """Permutations along the last axis."""
+    x = jnp.asarray(x)
+    if not (space is None or isinstance(space, Permutation)):
+        raise TypeError(f"{user} needs a Permutation, but the space is {space!r}.")
+    if x.dtype.kind not in "iu" or x.ndim == 0 or (space and x.shape[-1] != space.size):
+        raise ValueError(
+            f"{user} got {x.dtype} of shape {x.shape}; give permutations of 0 to n - 1."
+        )
+    return x.astype(np.int32)
+
+
 def is_packed(x: Array, space: object, user: str) -> bool:
+    if isinstance(space, Permutation):
+        raise TypeError(
+            f"This {user} would break a permutation; use order_crossover or edge_crossover, and "
+            "inversion_mutation, swap_mutation or insertion_mutation."
+        )
     if isinstance(space, Bits) and (x.dtype != np.uint32 or x.shape[-1] != space.words):
         raise ValueError(
             f"{user} got {x.dtype} genomes of shape {x.shape}; pack them with space.pack."

@@ -17,7 +17,7 @@ from jaxevo.problems.multimodal import (
     schaffer_f7,
     schwefel,
 )
-from jaxevo.problems.multiobjective import dtlz1, dtlz2, zdt1, zdt2, zdt3, zdt4, zdt6
+from jaxevo.problems.multiobjective import dtlz1, dtlz2, dtlz3, dtlz4, zdt1, zdt2, zdt3, zdt4, zdt6
 
 __all__ = [
     "Problem",
@@ -27,6 +27,8 @@ __all__ = [
     "cosine_mixture",
     "dtlz1",
     "dtlz2",
+    "dtlz3",
+    "dtlz4",
     "easom",
     "fm_sound",
     "goldstein_price",

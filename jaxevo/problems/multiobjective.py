@@ -121,43 +121,86 @@ def _products(kept: Array, turned: Array) -> Array:
     return (jnp.concatenate([one, jnp.cumprod(kept)]) * jnp.concatenate([turned, one]))[::-1]
 
 
-def _dtlz1(objectives: int, x: Array) -> Array:
-    place, off = x[: objectives - 1], x[objectives - 1 :] - 0.5
-    g = 100 * jnp.sum(off**2 + (1 - jnp.cos(20 * jnp.pi * off)))
-    return (1 + g) / 2 * _products(place, 1 - place)
+def _rugged(off: Array) -> Array:
+    return 100 * jnp.sum(off**2 + (1 - jnp.cos(20 * jnp.pi * off)))
 
 
-def _dtlz2(objectives: int, x: Array) -> Array:
-    angle, off = x[: objectives - 1] * (jnp.pi / 2), x[objectives - 1 :] - 0.5
-    return (1 + jnp.sum(off**2)) * _products(jnp.cos(angle), jnp.sin(angle))
+def _on_sphere(place: Array, g: Array) -> Array:
+    angle = place * (jnp.pi / 2)
+    return (1 + g) * _products(jnp.cos(angle), jnp.sin(angle))
 
 
-def _dtlz(fun: Callable[..., Array], n: int, objectives: int, norm: int, radius: float) -> Problem:
+def _dtlz1(place: Array, off: Array) -> Array:
+    return (1 + _rugged(off)) / 2 * _products(place, 1 - place)
+
+
+def _dtlz2(place: Array, off: Array) -> Array:
+    return _on_sphere(place, jnp.sum(off**2))
+
+
+def _dtlz3(place: Array, off: Array) -> Array:
+    return _on_sphere(place, _rugged(off))
+
+
+def _dtlz4(place: Array, off: Array) -> Array:
+    return _dtlz2(place**100, off)
+
+
+def _in_units(fun: Shape, objectives: int, units: np.ndarray | None, x: Array) -> Array:
+    values = fun(x[: objectives - 1], x[objectives - 1 :] - 0.5)
+    return values if units is None else values * jnp.asarray(units, values.dtype)
+
+
+def _dtlz(fun: Shape, n: int, objectives: int, scale: float, norm: int, radius: float) -> Problem:
     """The problem whose front is where the objectives' `norm` is `radius`."""
     objectives = checks.whole("objectives", objectives, 2, 50)
     n = checks.whole("n", n, objectives, 10_000_000)
+    units = checks.real("scale", scale, 1e-3, 1e3) ** np.arange(objectives)
     # An even lattice of a thousand or more points on the simplex, by stars and bars.
     slots = next(s for s in itertools.count(objectives) if math.comb(s, objectives - 1) >= 1000)
     bars = np.array(list(itertools.combinations(range(slots), objectives - 1)))
     lattice = np.diff(bars, prepend=-1, append=slots) - 1.0
-    front = radius * lattice / np.linalg.norm(lattice, norm, axis=1, keepdims=True)
-    name, space = f"{fun.__name__[1:]}-{n}", Box(0, 1, shape=n)
-    return Problem(name=name, fun=functools.partial(fun, objectives), space=space, front=front)
+    return Problem(
+        name=f"{fun.__name__[1:]}-{n}" + " scaled" * (scale != 1),
+        fun=functools.partial(_in_units, fun, objectives, None if scale == 1 else units),
+        space=Box(0, 1, shape=n),
+        front=units * radius * lattice / np.linalg.norm(lattice, norm, axis=1, keepdims=True),
+    )
 
 
-def dtlz1(n: int = 7, *, objectives: int = 3) -> Problem:
+def dtlz1(n: int = 7, *, objectives: int = 3, scale: float = 1.0) -> Problem:
     """A flat front, where the objectives sum to a half, behind very many local ones.
+
+    In each DTLZ problem, objective i is multiplied by `scale` to the power i.
 
     >>> dtlz1().front.shape
     (1035, 3)
     """
-    return _dtlz(_dtlz1, n, objectives, 1, 0.5)
+    return _dtlz(_dtlz1, n, objectives, scale, 1, 0.5)
 
 
-def dtlz2(n: int = 12, *, objectives: int = 3) -> Problem:
+def dtlz2(n: int = 12, *, objectives: int = 3, scale: float = 1.0) -> Problem:
     """A front on the unit sphere.
 
     >>> dtlz2(objectives=5).front.shape[1]
     5
     """
-    return _dtlz(_dtlz2, n, objectives, 2, 1.0)
+    return _dtlz(_dtlz2, n, objectives, scale, 2, 1.0)
+
+
+def dtlz3(n: int = 12, *, objectives: int = 3, scale: float = 1.0) -> Problem:
+    """`dtlz2`'s front behind `dtlz1`'s local ones.
+
+    >>> dtlz3(scale=10).front.max(axis=0).tolist()
+    [1.0, 10.0, 100.0]
+    """
+    return _dtlz(_dtlz3, n, objectives, scale, 2, 1.0)
+
+
+def dtlz4(n: int = 12, *, objectives: int = 3, scale: float = 1.0) -> Problem:
+    """`dtlz2`, with most of the space crowded at one end of the front.
+
+    >>> dtlz4().fun(jnp.full(12, 0.5)).round(3).tolist()
+    [1.0, 0.0, 0.0]
+    """
+    return _dtlz(_dtlz4, n, objectives, scale, 2, 1.0)

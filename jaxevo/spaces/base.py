@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxevo.spaces.reals import Reals
 from jaxevo.types import PyTree
 
 
 class Space(abc.ABC):
     """Maps the flat genomes that algorithms vary to the points that objectives take."""
+
+    _suited = "GA or MCPC"  # for the error of an algorithm that cannot search it
 
     @property
     @abc.abstractmethod
@@ -39,6 +42,15 @@ class Space(abc.ABC):
     def _form(self) -> str:
         """What tells it from another space of the same class, size and arrays."""
         return ""
+
+    @property
+    def _reals(self) -> int:
+        """How many of the genes are real numbers."""
+        return self.size if isinstance(self.genes, Reals) else 0
+
+    def _for_python(self) -> "Space":
+        """The space for an objective outside JAX, whose points may hold `Picked` options."""
+        return self
 
     def check(self) -> None:  # noqa: B027
         """Raise if the space is unusable under JAX's current settings."""

@@ -141,6 +141,10 @@ class Box(Space):
         return self._structure.size
 
     @property
+    def _reals(self) -> int:
+        return self.size
+
+    @property
     def lower(self) -> PyTree:
         """The lower bounds, with the structure of a point."""
         return self._structure.unflatten(self._bounds[0].astype(self.dtype))
@@ -183,6 +187,11 @@ class Box(Space):
         box = copy.copy(self)
         box._bounds = (*self._bounds[:2], *(self._flat("init", end) for end in (low, high)))
         box.check()
+        return box
+
+    def _with_dtype(self, dtype: np.dtype) -> "Box":
+        box = copy.copy(self)
+        box._dtype = dtype
         return box
 
     def _limits(self, margin: float = 0.0) -> list[Array]:

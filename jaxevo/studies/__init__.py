@@ -7,6 +7,7 @@ from jaxevo.studies.plots import (
     plot_convergence,
     plot_diagnostic,
     plot_fronts,
+    plot_parallel,
     plot_run_lengths,
     plot_sweep,
 )
@@ -21,6 +22,7 @@ __all__ = [
     "plot_convergence",
     "plot_diagnostic",
     "plot_fronts",
+    "plot_parallel",
     "plot_run_lengths",
     "plot_sweep",
     "run",

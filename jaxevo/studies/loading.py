@@ -1,13 +1,16 @@
 """Opening what was saved."""
 
+import json
 import math
 from typing import Any
 
 import numpy as np
 
 from jaxevo.engine import Result, Status
+from jaxevo.engine.run.task import point_shapes
 from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.result import restored, rows_of
+from jaxevo.spaces import Space
 from jaxevo.studies.grid import assembled
 from jaxevo.studies.study import Study
 from jaxevo.types import Json, PyTree
@@ -18,7 +21,8 @@ def load(path: archive.PathLike, *, like: PyTree = None) -> Any:
 
     A search that is under way gives the runs that have begun, and a study its finished cells.
     Points that were instances of a class of your own come back as dicts, unless `like` is a
-    point with their structure.
+    point with their structure, or the space. Likewise, options of a `Choice` that are not plain
+    data come back as their index, unless `like` is the space.
 
     >>> import os, tempfile, jaxevo as je
     >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), runs=3)
@@ -28,12 +32,19 @@ def load(path: archive.PathLike, *, like: PyTree = None) -> Any:
     [900, 900, 900]
     """
     content = archive.read(path)
+    if isinstance(like, Space):
+        like = point_shapes(like._for_python() if '{"choice":' in _outline(content) else like)
     if content.get("kind") not in ("result", "study"):
         raise ValueError(f"{str(path)!r} holds neither a result nor a study.")
     found = _study(content, like) if content["kind"] == "study" else _result(content, like)
     if found is None:
         raise ValueError(f"{str(path)!r} holds no result yet; repeat the call that made it.")
     return found
+
+
+def _outline(content: dict[str, Json]) -> str:
+    results = (search["result"] for search in content.get("searches", ()))
+    return json.dumps([result["x"]["outline"] for result in results if result])
 
 
 def _result(content: dict[str, Json], like: PyTree) -> Result | None:

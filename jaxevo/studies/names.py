@@ -22,7 +22,7 @@ from jaxevo.engine import Stop
 from jaxevo.engine.run.host import host as on_host
 from jaxevo.engine.run.noise import noisy as as_noisy
 from jaxevo.problems import Problem
-from jaxevo.spaces import Box
+from jaxevo.spaces import Box, Space
 from jaxevo.types import Json, Objective, PyTree
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
@@ -148,11 +148,15 @@ def _with_keywords(
 
 
 def function_in_file(place: str, folder: Path = Path()) -> Objective:
-    """The function that "file.py:name" points to. The file may import its neighbours."""
+    return _in_file(place, folder, "function", callable)
+
+
+def _in_file(place: str, folder: Path, what: str, is_one: Callable[[object], bool]) -> Any:
+    """What "file.py:name" points to. The file may import its neighbours."""
     file, _, name = place.rpartition(":")
     path = (folder / file).resolve()
     if not path.is_file():
-        raise ValueError(f"There is no file {file!r}; write the objective as file.py:function.")
+        raise ValueError(f"There is no file {file!r}; write it as file.py:{what}.")
     spec = importlib.util.spec_from_file_location(f"_jaxevo_objective_{path.stem}", path)
     if spec is None or spec.loader is None:
         raise ValueError(f"{file!r} is not a Python file; its name must end in .py.")
@@ -160,14 +164,28 @@ def function_in_file(place: str, folder: Path = Path()) -> Objective:
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     spec.loader.exec_module(module)
-    functions = [key for key, value in vars(module).items() if callable(value)]
-    return getattr(module, checks.one_of(f"{file}'s function", name, functions))
+    known = [key for key, value in vars(module).items() if is_one(value)]
+    return getattr(module, checks.one_of(f"{file}'s {what}", name, known))
+
+
+def _built_in(name: str, n: int | None, objectives: int | None) -> Problem:
+    make = PROBLEMS[match("problem", name, PROBLEMS)]
+    known, given = inspect.signature(make).parameters, {"n": n, "objectives": objectives}
+    given = {key: value for key, value in given.items() if value is not None}
+    for key in given.keys() - known.keys():
+        what = "variables" if key == "n" else key
+        raise ValueError(f"{name} has a fixed number of {what}; leave {key} out.")
+    if objectives is not None and n is None:  # as many variables off the front as usual
+        given["n"] = known["n"].default + checks.whole("objectives", objectives, 2) - 3
+    return make(**given)
 
 
 def problem_named(
     name: str,
     *,
     n: int | None = None,
+    objectives: int | None = None,
+    space: str | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
     init: PyTree = None,
@@ -181,28 +199,34 @@ def problem_named(
 
     `batched` implies `host`, and `common` implies `noisy`.
     """
+    has_bounds = not (lower is None and upper is None and init is None)
     if ":" in name or name.endswith(".py"):
         if ":" not in name:
             raise ValueError(f"{name!r} names no function; write {name}:function.")
-        if lower is None or upper is None:
-            raise ValueError(f"{name} needs bounds; give both lower and upper.")
-        problem = Problem(name=name, fun=function_in_file(name, folder), space=None)
+        if objectives is not None:
+            raise ValueError(
+                f"objectives={objectives} is for DTLZ problems; {name} returns its own."
+            )
+        if space is not None and (has_bounds or n is not None):
+            raise ValueError(
+                f"space={space!r} says all about the variables; leave n and bounds out."
+            )
+        if space is None and (lower is None or upper is None):
+            raise ValueError(f"{name} needs bounds; give both lower and upper, or a space.")
+        own = space and _in_file(str(space), folder, "space", lambda a: isinstance(a, Space))
+        problem = Problem(name=name, fun=function_in_file(name, folder), space=own)
         n = max(np.size(lower), np.size(upper)) if n is None else n
     else:
-        make = PROBLEMS[match("problem", name, PROBLEMS)]
-        if batched or noisy or common:
-            word = "batched" if batched else "noisy"
-            raise ValueError(f"{name} is not {word}; that is for your own file.py:function.")
-        if n is not None and "n" not in inspect.signature(make).parameters:
-            raise ValueError(f"{name} has a fixed number of variables; leave n out.")
-        problem = make() if n is None else make(n=n)
+        given = {"space": space, "batched": batched, "noisy": noisy or common}
+        for word in filter(given.get, given):
+            raise ValueError(f"{name} is built in; {word} is for your own file.py:function.")
+        problem = _built_in(name, n, objectives)
         n = problem.space.size
-    if not (lower is None and upper is None and init is None):
-        space: Any = problem.space
+    if has_bounds:
+        box: Any = problem.space
         if not (problem.space is None or isinstance(problem.space, Box)):
             raise ValueError(f"{name} has no real variables; leave the bounds out.")
-        lower = space.lower if lower is None else lower
-        upper = space.upper if upper is None else upper
+        lower, upper = box.lower if lower is None else lower, box.upper if upper is None else upper
         problem = dataclasses.replace(problem, space=Box(lower, upper, shape=(n,), init=init))
     fun = on_host(problem.fun, batched=batched) if host or batched else problem.fun
     return dataclasses.replace(

@@ -1,7 +1,7 @@
 """Plots. Each returns a matplotlib figure; matplotlib loads on first use."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -59,7 +59,7 @@ def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> "Axes":
     return axes
 
 
-def _finish(axes: "Axes", lines: Mapping[str, "Artist"]) -> "Figure":
+def _finish(axes: "Axes", lines: Mapping[str, "Artist"], *, outside: bool = False) -> "Figure":
     # Of many lines, whose colours form a scale, the legend shows a few.
     shown = list(lines)[:: math.ceil(len(lines) / 16)]
     labels = [
@@ -67,7 +67,7 @@ def _finish(axes: "Axes", lines: Mapping[str, "Artist"]) -> "Figure":
     ]
     # Passing the labels keeps those that start with an underscore.
     handles, figure = [lines[label] for label in shown], cast("Figure", axes.figure)
-    if len(shown) <= 4:
+    if len(shown) <= 4 and not outside:
         axes.legend(handles, labels, fontsize="small")
     else:
         columns = 1 + (max(map(len, labels)) < 45)
@@ -154,6 +154,53 @@ def plot_fronts(
         x, y = result.front(row)[1].T[[first, second]]
         lines[label] = axes.scatter(x, y, s=14, alpha=0.8)
     return _finish(axes, lines)
+
+
+def plot_parallel(
+    results: Results, *, row: int = 0, true_front: np.ndarray | None = None, title: str = ""
+) -> "Figure":
+    """One run's front from each result in parallel coordinates: a line through all objectives.
+
+    Each objective has its own scale, whose ends are written on its axis. The range of the
+    `true_front` is shaded.
+
+    >>> import jaxevo as je
+    >>> dtlz = je.problems.dtlz2(5, objectives=4)
+    >>> result = je.minimize(dtlz.fun, dtlz.space, key=0, max_evals=500, algorithm=je.MOEAD())
+    >>> plot_parallel(result).axes[0].get_xticks().tolist()
+    [0, 1, 2, 3]
+    """
+    fronts = {label: result.front(row)[1] for label, result in _labelled(results).items()}
+    known = [] if true_front is None else [np.asarray(true_front)]
+    rows = np.vstack([*fronts.values(), *known])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    low, high = (rows.min(axis=0), rows.max(axis=0)) if len(rows) else np.zeros((2, rows.shape[1]))
+    places, span = np.arange(len(low)), np.where(high > low, high - low, 1)
+    axes = _axes(title, "objective", "share of each objective's range", len(fronts))
+    lines: dict[str, Artist] = {}
+    for front in known:
+        ends = ((end - low) / span for end in (front.min(axis=0), front.max(axis=0)))
+        lines["range of the true front"] = axes.fill_between(places, *ends, color="0.9")
+    for label, front in fronts.items():
+        (line,) = axes.plot([], [])
+        lines[label] = line
+        axes.plot(
+            places,
+            ((front - low) / span).T,
+            color=line.get_color(),
+            alpha=0.4,
+            linewidth=0.7,
+        )
+    for place in range(len(places)):
+        axes.text(place, -0.02, f"{low[place]:.3g}", ha="center", va="top", fontsize="small")
+        axes.text(place, 1.02, f"{high[place]:.3g}", ha="center", va="bottom", fontsize="small")
+    axes.set(xticks=places, ylim=(-0.1, 1.1))
+    return _finish(axes, lines, outside=True)
+
+
+def front_plot(result: Result) -> Callable[..., "Figure"]:
+    """The plot that suits its number of objectives."""
+    return plot_parallel if result.objectives > 2 else plot_fronts
 
 
 def plot_run_lengths(results: Results, *, title: str = "") -> "Figure":

@@ -27,7 +27,10 @@ def _figures(study: "Study", problem: str) -> Iterator[tuple[str, "Figure"]]:
     first = study.cell(next(iter(results)), problem)
     kept_history = first.result.history.evals.size > 0
     if first.result.objectives > 1:
-        yield "fronts", plots.plot_fronts(results, true_front=first.front, title=problem)
+        yield (
+            "fronts",
+            plots.front_plot(first.result)(results, true_front=first.front, title=problem),
+        )
     elif kept_history:
         yield "convergence", plots.plot_convergence(results, optimum=first.optimum, title=problem)
     if first.target is not None:

@@ -21,9 +21,10 @@ _EACH_PROBLEM = "max_evals", "target", "tolerance", "reference", "maximize"
 _STOP = "stall_evals", "stall_tolerance", "seconds"
 _INHERITED = *_EACH_PROBLEM, *_STOP
 _TOP = "key", "runs", "history", "dtype", "baseline", "algorithms", "problems", *_INHERITED
+_SHAPE = "lower", "upper", "init", "space", "objectives"
 _KINDS = "host", "batched", "noisy", "common"
 _LIMITS = "constraints", "equalities", "equality_tolerance"
-_PROBLEM = "name", "label", "n", "lower", "upper", "init", "optimum", *_KINDS, *_LIMITS
+_PROBLEM = "name", "label", "n", *_SHAPE, "optimum", *_KINDS, *_LIMITS
 _MOVES = "shifted", "rotated", "skewed"
 
 
@@ -197,7 +198,7 @@ def _problems(
         raise ValueError("It needs a budget; add a line such as max_evals = 100000.")
     sizes = entry["n"] if isinstance(entry.get("n"), list) else [entry.get("n")]
     check_cells(algorithms * (so_far + len(sizes)))
-    bounds: dict[str, Json] = {name: entry.get(name) for name in ("lower", "upper", "init")}
+    bounds: dict[str, Json] = {name: entry.get(name) for name in _SHAPE}
     kinds: dict[str, Json] = {name: checks.flag(name, entry.get(name, False)) for name in _KINDS}
     found = []
     for n in sizes:

@@ -210,9 +210,9 @@ def test_the_last_runs_move_to_a_narrow_program_if_they_have_far_to_go(accelerat
 
 def test_runs_that_are_left_from_several_tiles_share_one(monkeypatch):
     lifts, tiles = np.float32(([0] * 7 + [9]) * 10), []
-    advance = wide_tiles._WideTiles.advance_until
+    advance = wide_tiles.WideTiles.advance_until
     monkeypatch.setattr(
-        wide_tiles._WideTiles,
+        wide_tiles.WideTiles,
         "advance_until",
         lambda work, enough, tile: tiles.append(tile) or advance(work, enough, tile),
     )

@@ -70,6 +70,12 @@ class CMA(NamedTuple):
         fresh = CMA(self.rates, gaussian, self.samples.emptied(), Progress.start(genes.dtype))
         return fresh.resized(genes, blocks)
 
+    def resumed(self, gaussian: Gaussian) -> "CMA":
+        """A new descent from a distribution that an earlier one has learnt."""
+        return CMA(
+            self.rates, gaussian, self.samples.emptied(), Progress.start(gaussian.mean.dtype)
+        )
+
     def centre(self, genes: Reals) -> Array:
         return fold(genes, self.gaussian.mean)
 

@@ -62,7 +62,8 @@ class IMDM(Algorithm[State]):
 
     def search_space(self, space: Space) -> Space:
         box = super().search_space(space)
-        assert isinstance(box, Box)
+        if not isinstance(box, Box):
+            raise self._unsuited(space, "a Box")
         box._require_bounds("IMDM")
         if (reach := box._reach()) is not None:
             check_precision(self.precision, reach, box.dtype)

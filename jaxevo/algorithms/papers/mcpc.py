@@ -69,6 +69,8 @@ class MCPC(Algorithm[State]):
         check_elites(self.elites, self.population)
 
     def search_space(self, space: Space) -> Space:
+        if not isinstance(space, Box | Bits):
+            raise self._unsuited(space, "a Box or Bits")
         return BitCoded(space, bits=self.bits) if isinstance(space, Box) else space
 
     def _labelled(self, genes: Bits) -> Bits:

@@ -13,7 +13,7 @@ from jaxevo import random
 from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.plan.setup import MAX_EVALS, Setup
+from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options
 from jaxevo.engine.plan.starts import encoded
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run import steps, waiting
@@ -96,6 +96,7 @@ class AskTell:
                 "on time, or use je.Optimizer."
             )
         self._task = setup.task()
+        refuse_python_options(self._task, "use je.Optimizer")
         refuse_gradients(self._task.algorithm)
 
     def _keyed(self, key: Key) -> Task:
@@ -130,7 +131,7 @@ class AskTell:
         told = self._values(size, values, constraints=constraints, equalities=equalities)
         told = with_excess_for(self._task.algorithm, self._task.space.size, told)
         if self._task.space.dtype == np.float32 and not checks.is_traced(values):
-            precision.check_values(np.asarray(values), self._task.sign)
+            precision.check_values(np.asarray(values), self._task.sign, self._task.space.size)
         return _init(self._keyed(key), x, given, told)
 
     def ask(self, state: Waiting) -> tuple[PyTree, Array, Waiting]:

@@ -31,8 +31,9 @@ from jaxevo.engine.storage.checkpoint import Checkpoint
 from jaxevo.engine.storage.result import Result, Status, rows_of
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.fast.programs import under_a_transformation
-from jaxevo.spaces import Space
-from jaxevo.types import Json, Key, PyTree
+from jaxevo.spaces import BitCoded, Space
+from jaxevo.spaces.options import opened
+from jaxevo.types import Genomes, Json, Key, PyTree
 
 _ROW = np.arange(1)
 
@@ -125,6 +126,7 @@ class Optimizer:
             stop=stop,
             noise=told_noise(noisy),
         )
+        setup = dataclasses.replace(setup, space=space._for_python())
         task = setup.task()
         run = checks.whole("run", run, 0, MAX_RUNS)
         start = Start(np.array([run], np.int32), setup.own_x0(task, range(run, run + 1)))  # type: ignore[arg-type]
@@ -167,7 +169,7 @@ class Optimizer:
         """
         self._refuse_if_ended(self.done)
         self._asked = True
-        return self._stepper.ask(np.nonzero(self._stepper.mask))[0]
+        return opened(self._stepper.ask(np.nonzero(self._stepper.mask))[0])
 
     @property
     def pending(self) -> np.ndarray:
@@ -221,11 +223,7 @@ class Optimizer:
         if len(genomes) == 1 and rows_in(values) != 1:
             told = told.as_one_row()
         told.check_rows(len(genomes), "points in x")
-        if not np.all(is_held := np.asarray(waiting.stands_for(task, genomes, x))):
-            raise ValueError(
-                f"Point {np.argmin(is_held)} of x lies between those that {task.algorithm.name} "
-                "can hold; leave it out, or choose an algorithm that does not work on bits."
-            )
+        _refuse_between_codes(task, genomes, x)
         runs = np.zeros(len(genomes), int)
         points = jax.vmap(task.space.decode)(genomes)
         self._take(Answers(runs, runs + ADDED, np.asarray(genomes), self._read(told, points)))
@@ -252,7 +250,19 @@ class Optimizer:
         result = rows_of(self._ended or stepper.result(), 0)
         history = rows_of(result.history, result.history.evals > 0)
         status = np.int32(Status.STOPPED) if self.done and not self._has_ended else result.status
-        return jax.device_put(dataclasses.replace(result, history=history, status=status))  # type: ignore[arg-type]
+        return jax.device_put(result._with(history=history, status=status))
+
+
+def _refuse_between_codes(task: Task, genomes: Genomes, x: PyTree) -> None:
+    """A value must be that of the very point which the algorithm holds."""
+    if not isinstance(task.space, BitCoded):
+        return
+    points = jax.vmap(task.space.box.decode)(task.space.box.encode(x))
+    if not np.all(is_held := np.asarray(waiting.stands_for(task, genomes, points))):
+        raise ValueError(
+            f"Point {np.argmin(is_held)} of x lies between those that {task.algorithm.name} can "
+            "hold; leave it out, or choose an algorithm that does not work on bits."
+        )
 
 
 def _checked_rows(rows: ArrayLike | None, asked: int, pending: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def compiled(*programs: jax.stages.Traced) -> list[jax.stages.Compiled]:
         return results_of([pool.submit(program.compile) for program in lowered])
 
 
-def _to_host(leaf: AnyArray) -> AnyArray:
+def to_host(leaf: AnyArray) -> AnyArray:
     """A NumPy array, which slices without compiling. Typed keys have no such form."""
     return leaf if is_key(leaf) else np.asarray(leaf)
 
@@ -65,7 +65,7 @@ class Job:
         self.shared = dataclasses.replace(request.task, algorithm=None, keeps_ends=keeps_ends)  # type: ignore[arg-type]
         self.max_evals, self.table, self.rows = request.setup.max_evals, table, rows
         self._variants = jax.tree.map(lambda *leaves: np.stack(leaves), *request.variants)
-        self._request, self._run_args = request, jax.tree.map(_to_host, request.run_args)
+        self._request, self._run_args = request, jax.tree.map(to_host, request.run_args)
         self.first = self.per_run(np.int64(0))
         table.revise_states(lambda old: fitted(old, lambda: record_shapes(self.shared, self.first)))
         larger_budget.grant(table, request.task, self._extended)

@@ -12,6 +12,7 @@ from jaxevo.engine.drivers.in_turn.tiles import solve_in_turn
 from jaxevo.engine.drivers.job import Job
 from jaxevo.engine.drivers.on_host import solve_on_host
 from jaxevo.engine.drivers.progress import progress_bar
+from jaxevo.engine.drivers.side_by_side import populations
 from jaxevo.engine.drivers.side_by_side.tiles import solve_side_by_side
 from jaxevo.engine.drivers.watch import Callback, Watch
 from jaxevo.engine.plan import machine, memory
@@ -24,7 +25,7 @@ from jaxevo.engine.storage.checkpoint import Checkpoint, first_difference
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.unfinished import so_far
-from jaxevo.fast.layouts import IN_TURN, settled_as, settled_layout
+from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
 
 
 def footprint(request: Request) -> tuple[int, int]:
@@ -36,7 +37,7 @@ def footprint(request: Request) -> tuple[int, int]:
 
 def own_budget(request: Request) -> int:
     """The evaluations that this process may spend."""
-    index, count = processes.place()
+    index, count = (0, 1) if populations.is_sharded(request) else processes.place()
     return len(range(index, request.size, count)) * request.setup.max_evals
 
 
@@ -123,11 +124,7 @@ def solve(request: Request, table: RunTable, watch: Watch) -> Result:
     return whole.result
 
 
-def _solved_by_all(request: Request, table: RunTable, watch: Watch) -> RunTable:
-    index, count = processes.place()
-    if count == 1:
-        _solve_rows(request, table, np.arange(request.size), watch)
-        return table
+def _refuse_other_calls(request: Request) -> None:
     own = fingerprint(request)
     for sender, message in enumerate(processes.exchange({"settings": own})):
         if difference := first_difference(message["settings"], own):
@@ -135,21 +132,43 @@ def _solved_by_all(request: Request, table: RunTable, watch: Watch) -> RunTable:
                 f"Process {sender} searches with {difference}. Make the same call in every "
                 "process, or search alone under jax.default_device(jax.local_devices()[0])."
             )
-    _solve_rows(request, table, np.arange(index, request.size, count), watch)
+
+
+def _solved_by_all(request: Request, table: RunTable, watch: Watch) -> RunTable:
+    (index, count), rows = processes.place(), np.arange(request.size)
+    if count > 1:
+        _refuse_other_calls(request)
+    if populations.is_sharded(request):
+        populations.level(request, table)
+        _solve_rows(request, table, rows, watch, SIDE_BY_SIDE, populations.solve_sharded)
+        return table
+    layout = settled_layout()
+    driver = solve_in_turn if layout == IN_TURN else solve_side_by_side
+    _solve_rows(request, table, rows[index::count], watch, layout, driver)
+    if count == 1:
+        return table
     whole = empty_table(request)
     for message in processes.exchange(table.dump(to_go_on=False)):
         whole.restore(message, request.task.point)
     return whole
 
 
-def _solve_rows(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> None:
+def _solve_rows(
+    request: Request,
+    table: RunTable,
+    rows: np.ndarray,
+    watch: Watch,
+    layout: str,
+    driver: Callable[[Job, Watch], None],
+) -> None:
+    """`driver` is for a JAX objective."""
     if not len(rows) or (table.budget == request.setup.max_evals and not table.unfinished(rows)):
         return
-    with settled_as(layout := settled_layout()):
+    with settled_as(layout):
         if request.host is not None:
             solve_on_host(request, table, rows, watch)
             return
         with watch.compiling():
             job = Job(request, table, rows)
         if table.unfinished(rows):
-            (solve_in_turn if layout == IN_TURN else solve_side_by_side)(job, watch)
+            driver(job, watch)

@@ -212,7 +212,7 @@ class Stepper:
                 answers.values.fun[~is_added], self.mask.shape, rows_of(answers[:2], ~is_added)
             )
             for population in asked:
-                precision.check_values(population, task.sign)
+                precision.check_values(population, task.sign, task.space.size)
         values = narrowed(answers.values, task.space.dtype, task.sign)
         if self._like is None:
             values = with_excess_for(task.algorithm, task.space.size, values)
@@ -252,7 +252,7 @@ class Stepper:
             status = np.asarray(self._call(_results, self.waiting.record).status)
         reached = np.where(result.history.evals <= evals[:, None], result.history.evals, 0)
         history = dataclasses.replace(result.history, evals=reached)
-        return dataclasses.replace(result, evals=evals, status=status, history=history)
+        return result._with(evals=evals, status=status, history=history)
 
     def note_in(self, table: RunTable, rows: np.ndarray) -> None:
         if self.started or self.answers is not None:

@@ -27,7 +27,7 @@ from jaxevo.fast.cache import bounded_jit
 from jaxevo.fast.layouts import IN_TURN, settled_layout
 from jaxevo.fast.programs import closed, equations
 from jaxevo.fast.shards import on_each_shard
-from jaxevo.spaces import Bits, Box, Space
+from jaxevo.spaces import Box, Mixed, Space
 from jaxevo.types import Args, Objective, PyTree
 
 NEWTON_EVALS = 5  # the point that the search found, and four steps from it
@@ -46,8 +46,9 @@ def refuse_unsuited(fun: Objective, constraints: Objective | None, space: Space)
         _refuse("a host objective", "write it with JAX")
     if constraints is not None:
         _refuse("constraints", "state them as bounds or as a smooth penalty")
-    if isinstance(space, Bits):
-        _refuse(f"{space!r}, which has no real variables", "search a Box")
+    if isinstance(space, Space) and not isinstance(space, Box):
+        why = "is no Box" if isinstance(space, Mixed) else "has no real variables"
+        _refuse(f"{space!r}, which {why}", "search a Box")
     if isinstance(space, Box) and space.size > MAX_VARIABLES:
         _refuse(f"{space.size:,} variables", f"keep to {MAX_VARIABLES:,}, as the Hessian is dense")
 

@@ -14,6 +14,7 @@ from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.trees import as_numpy
 from jaxevo.random import key_number
+from jaxevo.spaces.options import picks_in
 from jaxevo.types import Args, Json, Objective, PyTree
 
 
@@ -58,7 +59,7 @@ def fingerprint_of(
         "dtype": space.dtype,
         "space": f"{type(space).__name__} of {space.size}",
         "bounds": _digest((task.space, space._form)),
-        "x0": _digest(setup.x0),
+        "x0": _digest(setup.x0 if task.x0 is None or not picks_in(task.point) else task.x0),
         "args": _digest(args),
         "run_args": _digest(run_args),
         "fun": _identity(fun),

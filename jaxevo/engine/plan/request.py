@@ -12,7 +12,7 @@ from jaxevo._core import precision
 from jaxevo._core.function import Function
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
-from jaxevo.engine.plan.setup import Origin, Setup
+from jaxevo.engine.plan.setup import Origin, Setup, refuse_python_options
 from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, refuse_gradients
@@ -65,13 +65,16 @@ class Request:
         if isinstance(fun, Noisy):
             setup, fun = dataclasses.replace(setup, noise=fun.noise), fun.fun
         functions = _checked(fun, constraints=constraints, equalities=equalities)
+        on_host = any(isinstance(f, Host) for f in functions.values())
+        if on_host:
+            setup = dataclasses.replace(setup, space=setup.space._for_python())
         numbers, args = run_numbers(runs), as_tuple("args", args)
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
-        if any(isinstance(f, Host) for f in functions.values()) and not under_a_transformation():
+        if on_host and not under_a_transformation():
             tolerance, rows = float(setup.equality_tolerance), jax.device_get(run_args)
             host = HostObjective(fun, constraints, equalities, tolerance, args, rows)
         else:
-            task = _with_functions(task, functions, args, run_args, derivatives)
+            task = _with_functions(task, functions, args, run_args, derivatives, on_host)
         request = cls(
             setup=setup,
             fun=fun,
@@ -179,13 +182,19 @@ def _checked(fun: Objective, **limits: Objective | None) -> dict[str, Objective]
 
 
 def _with_functions(
-    task: Task, functions: dict[str, Objective], args: Args, run_args: Args, derivatives: int
+    task: Task,
+    functions: dict[str, Objective],
+    args: Args,
+    run_args: Args,
+    derivatives: int,
+    on_host: bool,
 ) -> Task:
     """`task` with the user's functions in it, and with their gradients if it can use them."""
     for name, data in {"args": args, "run_args": run_args}.items():
         check_traceable(name, data)
         precision.check_data(name, data)
-    on_host = any(isinstance(f, Host) for f in functions.values())
+    if not on_host:
+        refuse_python_options(task, "pass je.host(fun) instead")
     keen = task.algorithm if task.noise else task.algorithm.with_gradient()
     data, order = args + one_row(run_args), max(derivatives, keen.uses_gradient)
     luck = {"fun": (jax.eval_shape(as_key, np.zeros(2, np.uint32)),)} if task.noise else {}

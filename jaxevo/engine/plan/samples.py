@@ -46,4 +46,5 @@ def check_resolution(request: Request, result: Result) -> None:
     # The user would see these evaluations, which no budget counts.
     if not any("callback" in each.primitive.name for each in equations(objective.code.jaxpr)):
         run = int(np.argmax(suspect)) % len(request.runs)
-        precision.check_values(np.asarray(sample_values(request, run).fun), request.task.sign)
+        values, task = np.asarray(sample_values(request, run).fun), request.task
+        precision.check_values(values, task.sign, task.space.size)

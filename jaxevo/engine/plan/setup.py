@@ -21,6 +21,7 @@ from jaxevo.engine.run import audit
 from jaxevo.engine.run.task import Noise, StallRule, Task
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.spaces import Space
+from jaxevo.spaces.options import picks_in
 from jaxevo.types import AnyArray, Key, PyTree, Scalar
 
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
@@ -187,4 +188,15 @@ def _check_first_population(task: Task, starts: int) -> None:
         raise ValueError(
             f"x0 holds {starts} points, more than the population of {size}; "
             "pass fewer or raise population."
+        )
+
+
+def refuse_python_options(task: Task, fix: str) -> None:
+    for picked in picks_in(task.point):
+        kinds = " and ".join(sorted({type(option).__name__ for option in picked.options.values}))
+        what = "strings" if kinds == "str" else f"options of type {kinds}"
+        raise TypeError(
+            f"The Choice of {str(picked.options)[:60]} has {what}, but JAX takes only 32-bit "
+            f"integers, floats, or arrays of one shape; {fix}, or give Choice the number of "
+            "options and use the index."
         )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxevo._core import checks
 from jaxevo.engine.run.task import point_shapes
 from jaxevo.spaces import Space
+from jaxevo.spaces.options import picks_in
 from jaxevo.types import AnyArray, Genomes, PyTree
 
 
@@ -55,6 +56,8 @@ def _arrays(points: PyTree, point: PyTree) -> list[AnyArray]:
 def own_genomes(x0: PerRunPoints, space: Space) -> AnyArray:
     """By run and by point."""
     point = point_shapes(space)
+    if picks_in(point):  # its options may be of any shape, so only the space can tell them apart
+        return space.encode(x0.points)[:, None]
     arrays, shapes = _arrays(x0.points, point), [leaf.shape for leaf in jax.tree.leaves(point)]
     lead = arrays[0].shape[: max(arrays[0].ndim - len(shapes[0]), 0)]
     for array, shape in zip(arrays, shapes, strict=True):

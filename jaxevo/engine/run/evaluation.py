@@ -89,6 +89,8 @@ def values_of(
     """
     if _is_host(task):
         return traced_values(task, run_args, genomes, keys, mask)
+    if task.slots is not None:
+        genomes = lax.with_sharding_constraint(genomes, task.slots)
     values = _in_blocks(jax.vmap(functools.partial(_point_values, task, run_args)), genomes, keys)
     return compute_once(values._replace(fun=check_shape(task.algorithm, values.fun)))
 

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevo._core import precision
 from jaxevo._core.futures import LONGEST_WAIT
 from jaxevo.engine.run.host import Host, refuse_gradients
 from jaxevo.engine.run.host_values import Told, narrowed, read_values, rows_in
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, check_shape, with_excess_for
 from jaxevo.engine.storage.result import rows_of
+from jaxevo.spaces.options import opened, picks_in
 from jaxevo.types import Args, Objective, PyTree
 
 
@@ -44,12 +46,16 @@ def _is_batched(function: Objective) -> bool:
     return isinstance(function, Host) and function.batched
 
 
+def _copied(leaf: PyTree) -> PyTree:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
 def _call_all(
     functions: dict[str, Objective], x: PyTree, luck: Args, args: Args
 ) -> dict[str, PyTree]:
     """At module level so that a process pool can pickle it. Each gets a point of its own."""
     found = {
-        name: each(jax.tree.map(np.copy, x), *args)
+        name: each(jax.tree.map(_copied, x), *args)
         for name, each in functions.items()
         if name != "fun"
     }
@@ -85,10 +91,11 @@ class Calls:
     def _single_calls(self) -> Iterator[tuple[int, Args]]:
         objective, rows = self._objective, self._rows.tolist()
         args = {row: objective.args + rows_of(objective.run_args, row) for row in set(rows)}
-        leaves, tree = jax.tree.flatten(self._points)
+        (leaves, tree), has_options = jax.tree.flatten(self._points), picks_in(self._points)
         for i, point in enumerate(zip(*map(np.array, leaves), strict=True)):
             luck = () if self._keys is None else (np.random.default_rng(self._keys[i]),)
-            yield i, (self._one_by_one, jax.tree.unflatten(tree, point), luck, args[rows[i]])
+            x = jax.tree.unflatten(tree, point)
+            yield i, (self._one_by_one, opened(x) if has_options else x, luck, args[rows[i]])
 
     def work(self, seconds: float = math.inf) -> None:
         """Go on until all have been made or `seconds` have passed. A batch is not cut short."""
@@ -121,7 +128,7 @@ class Calls:
         keys = self._keys if name == "fun" else None
         luck = () if keys is None else ([np.random.default_rng(key) for key in keys],)
         args = objective.args + rows_of(objective.run_args, self._rows)
-        found = function(jax.tree.map(np.copy, self._points), *luck, *args)
+        found = function(opened(jax.tree.map(np.copy, self._points)), *luck, *args)
         if (rows := rows_in(found)) != count:
             what = "one value and not a row of them" if rows is None else f"{rows} value(s)"
             raise ValueError(
@@ -175,7 +182,7 @@ def traced_values(
         )
     is_first, mask = mask is None, jnp.ones(len(genomes), bool) if mask is None else mask
     algorithm = jax.tree.map(lambda _: 0, task.algorithm)  # the callback must hold no tracer
-    dtype, sign = task.space.dtype, task.sign
+    dtype, sign, variables = task.space.dtype, task.sign, task.space.size
     slots: PyTree = jax.ShapeDtypeStruct(mask.shape, dtype)
     shapes = Values(slots, slots if len(task.functions) > 1 else None)
 
@@ -194,7 +201,9 @@ def traced_values(
             calls.cancel()
         _, values = calls.taken(dtype)  # type: ignore[misc]
         values = values._replace(fun=check_shape(algorithm, values.fun), excess=None)
-        return spread_out(narrowed(values, dtype, sign, first=int(is_first)), mask)
+        if is_first and dtype == np.float32:
+            precision.check_values(np.asarray(values.fun), sign, variables)
+        return spread_out(narrowed(values, dtype, sign), mask)
 
     points = jax.vmap(task.space.decode)(genomes)
     functions = task.objective, task.constraints, task.equalities

@@ -143,16 +143,10 @@ def read_values(name: str, told: Told, tolerance: float, points: PyTree, dtype: 
     )
 
 
-def narrowed(values: Values, dtype: np.dtype, sign: int, first: int = 0) -> Values:
-    """`values` in `dtype`, with a warning if that blinds the search.
-
-    They may be the populations of `first` runs that have just begun, and so cover the space.
-    """
+def narrowed(values: Values, dtype: np.dtype, sign: int) -> Values:
+    """`values` in `dtype`, with a warning if the best of them overflow."""
     fun = np.asarray(values.fun)
-    if dtype == np.float32:
-        if fun.dtype.itemsize > 4:
-            precision.check_overflow(fun, sign)
-        for population in np.split(fun, first) if first else ():
-            precision.check_values(population, sign)
+    if dtype == np.float32 and fun.dtype.itemsize > 4:
+        precision.check_overflow(fun, sign)
     with np.errstate(over="ignore"):
         return values._replace(fun=fun.astype(dtype))  # type: ignore[arg-type]

@@ -50,7 +50,14 @@ def first(task: Task, start: Start) -> Array:
     """The first population: `x0`, then random genomes."""
     genes, key = task.space.genes, random.fold_in(task.key, start.number)
     genomes = task.algorithm.first_population(_keys(key, 0)[0], genes)
-    if (x0 := task.x0 if start.x0 is None else start.x0) is not None:
+    x0 = task.x0 if start.x0 is None else start.x0
+    if task.algorithm._stays_inside:  # the batch may be huge, so it is written in place
+        return opaque(
+            genomes
+            if x0 is None
+            else lax.dynamic_update_slice_in_dim(genomes, genes.repair(x0), 0, 0)
+        )
+    if x0 is not None:
         genomes = jnp.concatenate([x0, genomes[len(x0) :]])
     return _to_evaluate(genes, genomes)
 
@@ -121,7 +128,8 @@ def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
         genomes, mask, keys, asked = audit.ask(task, key, genes, run)
     left = jnp.where(is_running(task, run), task.max_evals - run.evals, 0)
     wanted = jnp.minimum(jnp.sum(mask, dtype=np.int32), left)
-    return Proposal(_to_evaluate(genes, genomes), first_of(mask, left), wanted, keys), asked
+    genomes = opaque(genomes) if task.algorithm._stays_inside else _to_evaluate(genes, genomes)
+    return Proposal(genomes, first_of(mask, left), wanted, keys), asked
 
 
 def _with_best(run: Run, best: Best) -> Run:

@@ -60,6 +60,8 @@ class Task:
     noise: Noise | None = dataclasses.field(default=None, metadata={"static": True})
     #: Whether a run's state must stay as it was at its end, for a larger budget to take up.
     keeps_ends: bool = dataclasses.field(default=False, metadata={"static": True})
+    #: How the slots of a step are shared out among devices, if they are.
+    slots: jax.sharding.Sharding | None = dataclasses.field(default=None, metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.
     objective: TracedFunction | Function | None = None
     constraints: TracedFunction | Function | None = None

@@ -100,7 +100,7 @@ def check_shape(algorithm: Algorithm, fun: A) -> A:
     if math.prod(shape) != 1:
         raise ValueError(
             f"fun returned shape {shape}, but {name} needs one number per point; "
-            "for several objectives use je.NSGA2."
+            "for several objectives use je.NSGA2, or je.NSGA3 for more than two."
         )
     return fun.reshape(len(fun))
 

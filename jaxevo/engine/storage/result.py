@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from typing import TypeVar
+import json
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jax.typing import ArrayLike
 from jaxevo._core import checks
 from jaxevo._core.context import own_settings
 from jaxevo.engine.storage import archive, indicators, trees
-from jaxevo.types import Json, PyTree
+from jaxevo.spaces.options import opened
+from jaxevo.types import Args, Json, PyTree
 
 T = TypeVar("T")
 
@@ -54,7 +56,7 @@ class History:
     diagnostics: dict[str, Array]  # the algorithm's own quantities
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of each run. Every array has a leading run axis unless `runs` was None.
@@ -75,15 +77,34 @@ class Result:
     status: Array  # see `Status`
     run: Array  # the run's number, which replays it together with the key
     history: History
-    algorithm: str = dataclasses.field(metadata={"static": True})
-    maximized: bool = dataclasses.field(metadata={"static": True})
-    objectives: int = dataclasses.field(metadata={"static": True})
+    algorithm: str
+    maximized: bool
+    objectives: int
     standard_error: Array | None = None  # of `fun`, if the objective is `noisy`
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> PyTree:
+            """`x` is kept as arrays, and gives a choice's Python options only when it is read."""
+            value = object.__getattribute__(self, name)
+            return opened(value) if name == "x" else value
+
+    def _with(self, **changes: PyTree) -> "Result":
+        return Result(**vars(self) | changes)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, PyTree]], Args]:
+        fields = vars(self)
+        arrays = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _ARRAYS]
+        return arrays, tuple(fields[name] for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: Args, arrays: Args) -> "Result":
+        return cls(**dict(zip((*_STATIC, *_ARRAYS), (*static, *arrays), strict=True)))
 
     def _fronts(self, caller: str) -> list[tuple[PyTree, np.ndarray]]:
         if self.objectives == 1:
             raise ValueError(f"{caller} needs several objectives; with one, read x and fun.")
-        x, fun, violation = jax.device_get((self.x, self.fun, self.violation))
+        x, fun, violation = jax.device_get((vars(self)["x"], self.fun, self.violation))
         runs = np.ndindex(self.status.shape)
         return [
             _front(jax.tree.map(lambda a, at=at: a[at], x), fun[at], violation[at], self.maximized)
@@ -170,6 +191,10 @@ class Result:
         return "\n".join(lines)
 
 
+_STATIC = "algorithm", "maximized", "objectives"
+_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _STATIC)
+
+
 def usable(result: Result) -> np.ndarray:
     """Which runs found a finite, feasible point."""
     shape, fun = (*np.shape(result.status), -1), np.asarray(result.fun)
@@ -181,14 +206,15 @@ def usable(result: Result) -> np.ndarray:
 
 def stored(result: Result) -> dict[str, Json]:
     """`result` as a file holds it."""
-    x = {"outline": trees.outline(result.x), "leaves": jax.tree.leaves(result.x)}
+    x = vars(result)["x"]
+    x = {"outline": trees.outline(x), "leaves": jax.tree.leaves(x)}
     return vars(result) | {"x": x, "history": vars(result.history)}
 
 
 def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
     """The inverse of `stored`. `x` takes the structure of `like` if that is given."""
     outline, leaves = fields["x"]["outline"], fields["x"]["leaves"]
-    if like is not None and trees.outline(like) != outline:
+    if like is not None and json.dumps(trees.outline(like)) != json.dumps(outline):
         raise ValueError(f"like={like!r} must have the structure of the points that were saved.")
     tree: PyTree = jax.tree.structure(like)
     x = trees.filled(outline, leaves) if like is None else tree.unflatten(leaves)
@@ -210,7 +236,7 @@ def _front(
         rows = rows[indicators.is_nondominated(cost[rows])]
         points = [leaf[rows].reshape(len(rows), -1) for leaf in jax.tree.leaves(x)]
         rows = rows[np.unique(np.hstack([fun[rows], *points]), axis=0, return_index=True)[1]]
-    return jax.tree.map(lambda leaf: leaf[rows], x), fun[rows]
+    return opened(rows_of(x, rows)), fun[rows]
 
 
 def _spread(ordered: np.ndarray, form: str, first: str, last: str) -> str:

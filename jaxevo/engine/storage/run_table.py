@@ -1,6 +1,5 @@
 """What is known so far of each run of a search, however the runs are grouped."""
 
-import dataclasses
 import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -174,7 +173,7 @@ class RunTable:
         history = respace(old.history, np.where(status == Status.RUNNING, old.evals, budget))
         with self._lock:
             self.torn, self.budget, self._states = True, budget, states
-            gained = self._write(rows, dataclasses.replace(old, status=status, history=history))
+            gained = self._write(rows, old._with(status=status, history=history))
             self.torn = False
         self._tell_listeners(gained)
 

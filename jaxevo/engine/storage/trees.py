@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
+from jaxevo.spaces.options import Options, Picked, from_json
 from jaxevo.types import AnyArray, Json, PyTree
 
 T = TypeVar("T")
@@ -24,11 +25,14 @@ _SAVED_AS = {"/cma/samples/filled": "/cma/filled", "/cma/progress/": "/cma/watch
 def outline(tree: PyTree, numbers: Iterator[int] | None = None) -> Json:
     """The nesting of `tree` as JSON, with each leaf's number in its place.
 
-    A class of the user's own becomes a dict of its fields.
+    A class of the user's own becomes a dict of its fields. Options that are not plain data are
+    left out, so only their index comes back.
     """
     numbers = itertools.count() if numbers is None else numbers
     if tree is None:
         return None
+    if isinstance(tree, Picked):
+        return {"choice": [tree.options.as_json, next(numbers)]}
     if jax.tree_util.all_leaves([tree]):
         return next(numbers)
     if type(tree) in (list, tuple):
@@ -49,6 +53,9 @@ def filled(shape: Json, leaves: list[np.ndarray]) -> PyTree:
     if not isinstance(shape, dict):
         return None if shape is None else leaves[shape]
     ((kind, children),) = shape.items()
+    if kind == "choice":
+        options, index = from_json(children[0]), leaves[children[1]]
+        return index if options is None else Picked(Options(options), index)
     if kind == "dict":
         return {key: filled(child, leaves) for key, child in children}
     return {"list": list, "tuple": tuple}[kind](filled(child, leaves) for child in children)

@@ -1,7 +1,5 @@
 """The result of a call whose runs have not all ended."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
@@ -14,14 +12,14 @@ def so_far(result: Result, numbers: np.ndarray, status: Status) -> Result:
     goes_on = result.status == Status.RUNNING
     if not goes_on.any():
         return result
-    result = dataclasses.replace(result, history=_up_to_date(result))
+    result = result._with(history=_up_to_date(result))
     has_begun = (result.evals > 0) | ~goes_on
 
     def blanked(leaf: np.ndarray) -> np.ndarray:
         return _where(has_begun, leaf, np.nan if leaf.dtype.kind == "f" else 0)
 
-    return dataclasses.replace(
-        jax.tree.map(blanked, result), status=_where(~goes_on, result.status, status), run=numbers
+    return jax.tree.map(blanked, result)._with(
+        status=_where(~goes_on, result.status, status), run=numbers
     )
 
 

@@ -2,53 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
-from jaxevo._core.settings import count, setting
+from jaxevo._core.settings import count
 from jaxevo.fast import choose
 from jaxevo.fast.control import repeat_while
 from jaxevo.ops._common import Population
 from jaxevo.ops.local_search.base import LocalSearch, Pair
+from jaxevo.ops.optimizers import blank_memory, optimizer_setting, proposed
 from jaxevo.spaces import Reals
 from jaxevo.types import PyTree
 
 _MOST_RETREATS = 12  # failed trials in a row, each four times shorter, before a fresh start
-
-
-def _optimizer(name: str, value: Any) -> Any:
-    if not all(callable(getattr(value, method, None)) for method in ("init", "update")):
-        raise TypeError(f"{name}={value!r} must be an optax optimiser, such as optax.adam(0.01).")
-    return value
-
-
-def _prepared(optimizer: Any) -> Any:
-    import optax
-
-    return optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
-
-
-def _is_key(leaf: ArrayLike) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-
-
-def _without_keys(state: PyTree) -> PyTree:
-    """Plain arrays, which can be selected, packed and saved whatever the keys' generator."""
-    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else jnp.asarray(a), state)
-
-
-def _as_optax_has_it(memory: PyTree, like: PyTree) -> PyTree:
-    """With the keys and the dtypes of `like`, which its branches may rely on."""
-
-    def leaf(data: Array, own: Array) -> Array:
-        if _is_key(own):
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(own))
-        return data.astype(jnp.result_type(own))
-
-    return jax.tree.map(leaf, memory, like)
 
 
 class _Descent(NamedTuple):
@@ -81,16 +48,19 @@ class GradientSearch(LocalSearch[_Descent]):
     [1.0]
     """
 
-    optimizer: Any = setting(None, _optimizer, traced=False)
+    optimizer: Any = optimizer_setting()
     n_it: int = count(100, 2)
 
     uses_gradient = True
 
-    def _blank(self, x: Array) -> PyTree:
-        def in_dtype(leaf: Array) -> Array:
-            return leaf.astype(x.dtype if leaf.dtype.kind == "f" else leaf.dtype)
+    @property
+    def _optimizer(self) -> Any:
+        import optax
 
-        return jax.tree.map(in_dtype, _without_keys(_prepared(self.optimizer).init(x)))
+        return self.optimizer or optax.lbfgs(linesearch=None)
+
+    def _blank(self, x: Array) -> PyTree:
+        return blank_memory(self._optimizer, x)
 
     def start(self, genes: Reals, point: Population, best: Population) -> _Descent:
         # The first move is none: it asks for the gradient where the search begins.
@@ -101,16 +71,7 @@ class GradientSearch(LocalSearch[_Descent]):
         return state.point.x + state.move, state
 
     def _proposal(self, point: Population, gradient: Array, memory: PyTree) -> tuple[Array, PyTree]:
-        def content(x: Array) -> Array:
-            """Lower and flat wherever an optimiser's own line search looks, so it stops at once."""
-            return lax.stop_gradient(point.cost + jnp.sum(gradient * (x - point.x)) / 2)
-
-        extra = {"value": point.cost, "grad": gradient, "value_fn": content}
-        optimizer = _prepared(self.optimizer)
-        state = _as_optax_has_it(memory, optimizer.init(point.x))
-        move, later = optimizer.update(gradient, state, point.x, **extra)
-        later = jax.tree.map(lambda new, old: new.astype(old.dtype), _without_keys(later), memory)
-        return move.astype(point.x.dtype), later
+        return proposed(self._optimizer, memory, *point, gradient)
 
     def _warming_up(self, state: _Descent, cost: Array) -> tuple[Array, Array, PyTree]:
         """Whether a move too small to be felt is followed by none or a longer one; and that one.

@@ -108,6 +108,14 @@ def _on_device(device: jax.Device, leaf: PyTree) -> PyTree:
     return leaf if is_small else jax.device_put(leaf, device)
 
 
+def _worth_mapping(scratch: int) -> float:
+    """The seconds that a slice should last, if it gets that many bytes afresh from the system.
+
+    Large blocks come at about 1.5 GB a second, and that is to stay near a tenth of the time.
+    """
+    return min(scratch / 1.5e8, 4.0) if scratch > 2**25 else 0.0
+
+
 class _Tiles:
     """One call's work, and what its threads share."""
 
@@ -122,6 +130,7 @@ class _Tiles:
         # A call that must stop on time cannot trust an earlier one's pace: its data may differ.
         self.pace = 0.0 if watch.may_stop else self.programs.pace
         self._may_stop, self.least_turn = watch.may_stop, math.inf  # seconds for one run
+        self.shortest_slice = 0.0 if watch.may_stop else _worth_mapping(self.programs.scratch)
 
     def size(self) -> int:
         """Of the next tile. If the call may be stopped, a step of all its runs must be short."""
@@ -146,7 +155,7 @@ class _InHand:
 
     def advance(self, seconds: float) -> None:
         work, began = self._work, time.perf_counter()
-        stride = int(self._pace * seconds / self._running.sum())
+        stride = int(self._pace * max(seconds, work.shortest_slice) / self._running.sum())
         pause = np.int32(
             min(int(self._evals[self._running].min()) + 1 + stride, work.job.max_evals)
         )

@@ -10,18 +10,16 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevo.engine.drivers import job as jobs
 from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.drivers.side_by_side import loop
-from jaxevo.engine.drivers.side_by_side.loop import RUNS
+from jaxevo.engine.drivers.side_by_side.placement import Placement
 from jaxevo.engine.drivers.turns import Turns
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
@@ -36,10 +34,6 @@ from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
 from jaxevo.types import PyTree
 
-_DEVICES = "devices"
-_SHARED, _BY_RUN = PartitionSpec(), PartitionSpec(_DEVICES)
-
-
 _LARGEST_TILE = 2**32  # bytes; a wider tile is no faster, and its block would outlast a slice
 _COMPILE = 1e13  # the bytes and operations that take an accelerator about as long as a compile
 # XLA may round differently at each width. On a CPU nothing is gained by a wide tile, so all
@@ -47,33 +41,30 @@ _COMPILE = 1e13  # the bytes and operations that take an accelerator about as lo
 _CPU_WIDTH: int | None = 8
 
 
-def _for_each_run(
-    mesh: Mesh, function: Callable[..., PyTree], shared: PyTree, tile: PyTree
-) -> PyTree:
-    mapped = jax.vmap(function, (None, 0), axis_name=RUNS)
-    return jax.shard_map(
-        mapped, mesh=mesh, in_specs=(_SHARED, _BY_RUN), out_specs=_BY_RUN, check_vma=False
-    )(shared, tile)
-
-
-def _start(mesh: Mesh, task: Task, tile: PerRun) -> Record:
-    def one(task: Task, own: PerRun) -> Record:
+def _start(placement: Placement, task: Task, tile: PerRun) -> Record:
+    def one(task: Task, _: None, own: PerRun) -> Record:
         return loop.start(own.task(task), own.start, own.run_args)
 
-    return _for_each_run(mesh, one, task, tile)
+    return placement.for_each_run(one, task, None, tile)
 
 
 def _advance(
-    mesh: Mesh, task: Task, tile: PerRun, used: Array, records: Record, blocks: Array, enough: Array
+    placement: Placement,
+    task: Task,
+    tile: PerRun,
+    used: Array,
+    records: Record,
+    blocks: Array,
+    enough: Array,
 ) -> PyTree:
-    def one(shared: PyTree, run: PyTree) -> PyTree:
-        (task, blocks, enough), (own, used, record) = shared, run
+    def one(task: Task, limits: PyTree, run: PyTree) -> PyTree:
+        (blocks, enough), (own, used, record) = limits, run
         # A slot that only fills the tile counts as a run that has spent its budget.
         evals = jnp.where(used, record.run.evals, task.max_evals)
         record = record._replace(run=record.run._replace(evals=evals))
         return loop.advance(own.task(task), record, own.run_args, blocks, enough)
 
-    return _for_each_run(mesh, one, (task, blocks, enough), (tile, used, records))
+    return placement.for_each_run(one, task, (blocks, enough), (tile, used, records))
 
 
 @dataclasses.dataclass
@@ -88,11 +79,11 @@ class _Programs:
 
 
 @remembered(PROGRAMS)
-def _programs(mesh: Mesh, width: int, form: shapes.Signature) -> _Programs:
+def _programs(placement: Placement, width: int, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
-    tile, used = shapes.stacked_shapes((one, np.bool_(True)), width * mesh.size)
-    count, traced = np.int32(0), own_jit(_start, mesh).trace(task, tile)
-    later = own_jit(_advance, mesh).trace(task, tile, used, traced.out_info, count, count)
+    tile, used = shapes.stacked_shapes((one, np.bool_(True)), width * placement.parts)
+    count, traced = np.int32(0), own_jit(_start, placement).trace(task, tile)
+    later = own_jit(_advance, placement).trace(task, tile, used, traced.out_info, count, count)
     start, advance = jobs.compiled(traced, later)
     return _Programs(start, advance, width, max(map(memory.whole_need_of, (start, advance))))
 
@@ -111,14 +102,19 @@ def _joined(first: Tile | None, second: Tile | None) -> Tile | None:
     return jax.tree.map(lambda *parts: np.concatenate(parts), first, second)
 
 
-class _WideTiles:
+class WideTiles:
     """One call's work."""
 
-    def __init__(self, job: Job, watch: Watch) -> None:
-        devices, self.watch = default_devices(), watch
-        self.job, self.mesh = job, Mesh(np.array(devices), (_DEVICES,))
-        self.fixed_width = _CPU_WIDTH if devices[0].platform == "cpu" else None
-        self.task = jax.device_put(job.shared, NamedSharding(self.mesh, _SHARED))
+    def __init__(self, job: Job, watch: Watch, placement: Placement) -> None:
+        self.job, self.watch, self.placement, devices = (
+            job,
+            watch,
+            placement,
+            placement.mesh.local_devices,
+        )
+        is_checking = devices[0].platform == "cpu" and placement.splits_runs
+        self.fixed_width = _CPU_WIDTH if is_checking else None
+        self.task = placement.put_shared(job.shared)
         self.form = shapes.signature((self.task, job.first))
         self.programs = self._widest(min(map(memory.of_device, devices)))
         if watch.may_stop:  # an earlier call's data may have been cheaper
@@ -126,17 +122,17 @@ class _WideTiles:
 
     @property
     def slots(self) -> int:
-        return self.programs.width * self.mesh.size
+        return self.programs.width * self.placement.parts
 
     def _widest(self, available: float) -> _Programs:
         """Programs for equal tiles, as few as fit. A guess, then the compiler's count."""
-        runs = self.fixed_width or math.ceil(len(self.job.rows) / self.mesh.size)
+        runs = self.fixed_width or math.ceil(len(self.job.rows) / self.placement.parts)
         data = shapes.size_in_bytes(self.task)
         room = max(available - data, 0) / 2  # the rest is for others, and for a tile being saved
         most = min(room, _LARGEST_TILE) / _estimates(self.form)[0]
         while True:
             width = math.ceil(runs / math.ceil(runs / max(1, int(most))))
-            programs = _programs(self.mesh, width, self.form)
+            programs = _programs(self.placement, width, self.form)
             needs, limit = programs.needs - data, min(room, 2 * _LARGEST_TILE)
             if needs <= limit or width == 1:
                 memory.require_on_device(programs.needs, available)
@@ -150,11 +146,13 @@ class _WideTiles:
         """
         programs, count = self.programs, len(tile.rows)
         padded, used = np.minimum(np.arange(self.slots), count - 1), np.arange(self.slots) < count
-        inputs = self._by_run(self.job.per_run(tile.rows[padded]))
+        inputs = self.placement.put_by_run(self.job.per_run(tile.rows[padded]))
         if tile.state is None:
             records = programs.start(self.task, inputs)
         else:
-            records = self._by_run(from_paths(rows_of(tile.state, padded), programs.start.out_info))
+            records = self.placement.put_by_run(
+                from_paths(rows_of(tile.state, padded), programs.start.out_info)
+            )
         jax.block_until_ready(records)
         while True:
             seconds = self.watch.slice_seconds() if turn is None else turn
@@ -167,21 +165,18 @@ class _WideTiles:
             self.job.table.note(tile.rows, rows_of(result, slice(count)), records)
             running = result.status == Status.RUNNING
             self.watch.look()
-            is_thin = running.reshape(self.mesh.size, -1).sum(axis=1).max() <= enough
+            is_thin = running.reshape(self.placement.parts, -1).sum(axis=1).max() <= enough
             if is_thin or turn is not None or self.watch.is_over:
                 self.job.table.set_aside(tile.rows)
                 left = np.flatnonzero(running)
                 return Tile(tile.rows[left], rows_of(by_path(records), left)) if len(left) else None
-
-    def _by_run(self, tree: PyTree) -> PyTree:
-        return jax.device_put(tree, NamedSharding(self.mesh, _BY_RUN))
 
     def _thinned(self, tile: Tile) -> Tile | None:
         return self.advance_until(self.programs.width // 4, tile)
 
     def _narrowed_for(self, tile: Tile) -> bool:
         """Move to a program that just holds `tile`, if its runs may go on for long enough."""
-        width = 2 ** math.ceil(math.log2(math.ceil(len(tile.rows) / self.mesh.size)))
+        width = 2 ** math.ceil(math.log2(math.ceil(len(tile.rows) / self.placement.parts)))
         assert tile.state is not None
         evals, steps = tile.state["run/evals"].astype(float), tile.state["run/step"]
         run_bytes, each_eval = _estimates(self.form)
@@ -189,7 +184,7 @@ class _WideTiles:
         if self.fixed_width or (self.programs.width - width) * work_left < _COMPILE:
             return False
         with self.watch.compiling():
-            self.programs = _programs(self.mesh, width, self.form)
+            self.programs = _programs(self.placement, width, self.form)
         return True
 
     def solve(self) -> None:
@@ -205,7 +200,7 @@ class _WideTiles:
             if self.watch.is_over:
                 return
         while left and not self.watch.is_over:
-            crowded = len(left.rows) > self.programs.width // 4 * self.mesh.size
+            crowded = len(left.rows) > self.programs.width // 4 * self.placement.parts
             worth_thinning = crowded or self._narrowed_for(left)
             left = self._thinned(left) if worth_thinning else self.advance_until(0, left)
 
@@ -213,7 +208,7 @@ class _WideTiles:
 class _InHand:
     """A tile that waits on the host between its turns."""
 
-    def __init__(self, work: _WideTiles, tile: Tile) -> None:
+    def __init__(self, work: WideTiles, tile: Tile) -> None:
         self._work, self._tile, self.rows = work, tile, tile.rows
 
     def advance(self, seconds: float) -> None:
@@ -223,7 +218,7 @@ class _InHand:
 def solve_side_by_side(job: Job, watch: Watch) -> None:
     """Finish `job`, unless it is stopped. A device holds one tile at a time."""
     with watch.compiling():
-        work = _WideTiles(job, watch)
+        work = WideTiles(job, watch, Placement.over(default_devices(), splits_runs=True))
     if not watch.has_limit or job.table.unfinished(job.rows) <= work.slots:
         work.solve()
         return

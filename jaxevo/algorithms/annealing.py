@@ -1,0 +1,179 @@
+"""Simulated annealing that sets its own temperature and picks its own moves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo import ops, random
+from jaxevo._core.cost import infeasible_floor
+from jaxevo._core.settings import as_operators, setting
+from jaxevo.algorithms.base import Algorithm, Batch, size
+from jaxevo.algorithms.breeding import best_of, better_of, everyone, mutate, usual_operators
+from jaxevo.fast import choose, compute_once, index_of_min, take
+from jaxevo.ops import mixed
+from jaxevo.ops._common import Population
+from jaxevo.spaces import MixedGenes, Permutation, Space
+from jaxevo.types import Genes, Genomes, Mutation
+
+_FIRST_CYCLE = 30  # evaluations for each neighbour
+_GROWTH = 4  # of each cycle over the last
+_QUENCH = 0.04  # the share of a cycle that descends from the best point
+
+
+class Cycle(NamedTuple):
+    """One cooling, in evaluations."""
+
+    length: Array
+    left: Array
+
+
+class State(NamedTuple):
+    point: Population
+    best: Population
+    temperature: Array  # 0 until a move has gone uphill
+    cycle: Cycle
+    mobility: Array  # for each mutation, a running mean of the changes in cost that passed
+    used: Array  # the mutation of each slot
+
+
+def _neighbours(genes: Genes) -> float:
+    """About how many points are one move away."""
+    if isinstance(genes, Permutation):
+        return max(genes.size**2 / 2, 4)
+    if isinstance(genes, MixedGenes):
+        return max(10 * genes.reals.size + sum(genes.counts) - len(genes.counts), 4)
+    return 10 * genes.size
+
+
+def _cycle(length: Array, evals_left: Array) -> Cycle:
+    """It takes the rest of the budget if that would leave too little for a longer one."""
+    length = jnp.where(evals_left < 3 * length, evals_left, length).astype(np.int32)
+    return Cycle(jnp.maximum(length, 1), length)
+
+
+def _uphill_share(genes: Genes, cycle: Cycle) -> Array:
+    """The share of uphill moves that is to pass now. It falls geometrically over the cycle."""
+    count, (length, left) = _neighbours(genes), (part.astype(genes.dtype) for part in cycle)
+    first, last = min(2 * count**-0.5, 0.4), 0.5 / count
+    haste = jnp.minimum(length / (_FIRST_CYCLE * count), 1)  # a short cycle cannot afford to roam
+    return haste * last * (first / last) ** (left / length)
+
+
+class Annealing(Algorithm[State]):
+    """Simulated annealing, the default on a `Permutation` and on choices alone.
+
+    Each step tries `population` mutations of one point, and moves to the best of those that pass
+    the Metropolis test. The temperature is steered so that a planned share of uphill moves passes,
+    so the objective's scale does not matter. It cools in cycles, each four times as long as the
+    last, and the last ends with the budget. The history holds the `temperature`.
+
+    Args:
+        population: Evaluations in a step.
+        mutations: The moves. Those that pass and change the value most are tried most. On a
+            `Permutation` they are by default inversion, insertion and swap; choices change one
+            at a time; and other spaces get the mutation of `GA`.
+
+    >>> Annealing(mutations=[ops.swap_mutation]).mutations
+    (swap_mutation,)
+    """
+
+    population: int = size(16, 1, 4000)
+    mutations: tuple[Mutation, ...] | None = setting(
+        None, as_operators, traced=True, operators=True
+    )
+
+    def search_space(self, space: Space) -> Space:
+        return space
+
+    def _moves(self, genes: Genes) -> list[Mutation]:
+        if self.mutations is None and isinstance(genes, Permutation):
+            return [ops.inversion_mutation, ops.insertion_mutation, ops.swap_mutation]
+        if self.mutations is None and isinstance(genes, MixedGenes) and not genes.reals.size:
+            return [mixed.one_choice]
+        return [usual_operators(genes, None, each)[1] for each in self.mutations or [None]]
+
+    def init(self, key: Array, genes: Genes, batch: Batch) -> State:
+        best, zero = best_of(batch), jnp.zeros((), genes.dtype)
+        cycle = _cycle(zero + _FIRST_CYCLE * _neighbours(genes), batch.evals_left)
+        mobility = jnp.zeros(len(self._moves(genes)), genes.dtype)
+        return State(best, best, zero, cycle, mobility, jnp.zeros(self.population, np.int32))
+
+    def _picked(self, key: Array, mobility: Array) -> Array:
+        """A mutation for each slot. None gets less than a fifth of an even share."""
+        total, count = jnp.sum(mobility), len(mobility)
+        shares = jnp.where(
+            total > 0, 0.8 * mobility / jnp.where(total > 0, total, 1) + 0.2 / count, 1 / count
+        )
+        u, used = (
+            random.uniform(key, (self.population,), shares.dtype),
+            jnp.zeros(self.population, np.int32),
+        )
+        for end in range(1, count):
+            used += (u > jnp.sum(shares[:end])).astype(np.int32)
+        return compute_once(used)
+
+    def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
+        pick_key, move_key = random.split(key)
+        used = self._picked(pick_key, state.mobility)
+        x = copies = jnp.broadcast_to(state.point.x, (self.population, len(state.point.x)))
+        for number, move in enumerate(self._moves(genes)):
+            x = choose(used == number, mutate(move, move_key, copies, genes, None), x)
+        return x, everyone(x), state._replace(used=used)
+
+    def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
+        point, cycle, limit = state.point, state.cycle, infeasible_floor(genes.dtype)
+        # Only differences between feasible values have a scale. Other moves must be no worse.
+        has_scale = (jnp.abs(batch.cost) < limit / 4) & (jnp.abs(point.cost) < limit / 4)
+        rise = compute_once(jnp.where(has_scale, batch.cost - point.cost, 0))
+        is_hot = cycle.left > _QUENCH * cycle.length.astype(genes.dtype)
+        leeway = -state.temperature * jnp.log(random.uniform(key, rise.shape, genes.dtype))
+        passes = compute_once(
+            batch.mask & ((batch.cost <= point.cost) | (is_hot & has_scale & (rise < leeway)))
+        )
+        winner = take(
+            Population(batch.x, batch.cost), index_of_min(jnp.where(passes, batch.cost, jnp.inf))
+        )
+        point, best = choose(jnp.any(passes), winner, point), better_of(best_of(batch), state.best)
+
+        left = cycle.left - jnp.sum(batch.mask, dtype=np.int32)
+        begins_quench = is_hot & (left <= _QUENCH * cycle.length.astype(genes.dtype))
+        longer = _cycle(_GROWTH * cycle.length.astype(genes.dtype), batch.evals_left)
+        return State(
+            point=choose(begins_quench, best, point),
+            best=best,
+            temperature=self._steered(genes, state, rise),
+            cycle=choose(left > 0, cycle._replace(left=left), longer),
+            mobility=self._mobility(genes, state, jnp.where(passes, jnp.abs(rise), 0)),
+            used=state.used,
+        )
+
+    def _steered(self, genes: Genes, state: State, rise: Array) -> Array:
+        """Warmer if fewer of these uphill moves were likely to pass than is planned."""
+        planned, old, is_up = _uphill_share(genes, state.cycle), state.temperature, rise > 0
+        ups = jnp.sum(is_up, dtype=genes.dtype)
+        likely = jnp.sum(jnp.where(is_up, jnp.exp(-rise / jnp.where(old > 0, old, 1)), 0))
+        # One passing move must not swing it far, yet it has to keep up with a short cycle.
+        pace = jnp.clip(
+            50 / state.cycle.length.astype(genes.dtype), 0.05 * planned, 0.1 / self.population
+        )
+        change = jnp.clip(pace * (ups - likely / planned), -0.2, 0.2)
+        first = jnp.sum(jnp.where(is_up, rise, 0)) / jnp.maximum(ups, 1) / 10
+        return jnp.where(old > 0, old * jnp.exp(change), first)
+
+    def _mobility(self, genes: Genes, state: State, changes: Array) -> Array:
+        pace = min(self.population / (3 * _neighbours(genes)), 0.1)
+        own = [state.used == number for number in range(len(state.mobility))]
+        tries = jnp.stack([jnp.sum(each, dtype=genes.dtype) for each in own])
+        sums = jnp.stack([jnp.sum(jnp.where(each, changes, 0)) for each in own])
+        return state.mobility + pace * jnp.where(
+            tries > 0, sums / jnp.maximum(tries, 1) - state.mobility, 0
+        )
+
+    def _joined_by(self, genes: Genes, state: State, batch: Batch) -> State:
+        told = best_of(batch)
+        return state._replace(point=better_of(told, state.point), best=better_of(told, state.best))
+
+    def diagnostics(self, genes: Genes, state: State) -> dict[str, Array]:
+        return {"temperature": state.temperature}

@@ -1,0 +1,130 @@
+"""MOEA/D: one scalar problem for each direction, solved together.
+
+Zhang and Li (2007), https://doi.org/10.1109/TEVC.2007.892759. The paper breeds and places one child
+at a time. Here a generation is bred at once, and a child competes for the directions nearest to
+where it landed, not for those of its parents. The objectives are scaled as in NSGA-III.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo import ops, random
+from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
+from jaxevo.algorithms.breeding import everyone, mutate, usual_operators
+from jaxevo.algorithms.nsga2 import Members
+from jaxevo.algorithms.nsga3 import NARROW_SBX
+from jaxevo.fast import choose, compute_once, take
+from jaxevo.fast.indexing import least_at, take_at
+from jaxevo.ops._common import joined
+from jaxevo.ops.crossover.couples import one_child
+from jaxevo.ops.survival.directions import neighbours, unit_directions
+from jaxevo.ops.survival.niches import Columns, Scale, along_and_off, is_usable, nearest_direction
+from jaxevo.spaces import Space
+from jaxevo.types import Crossover, Genes, Genomes, Mutation, PyTree
+
+
+class State(NamedTuple):
+    members: Members  # one for each direction
+    scale: Scale
+
+
+class MOEAD(Algorithm[State]):
+    """The multi-objective algorithm based on decomposition. It needs no sort.
+
+    Each member is the best so far along one reference direction, and mates with its neighbours.
+    Feasible points beat the others, as everywhere. The history holds the front's `extent`.
+
+    Args:
+        population: Individuals, and directions.
+        neighbours: How many nearest directions a mate comes from.
+        locality: The chance that it does, and does not come from anywhere.
+        reach: How many directions a child competes for.
+        decomposition: What is minimised along a direction. "pbi" is the distance along it plus
+            `penalty` times the distance off it. "tchebycheff" is the largest objective, each over
+            its weight, which also reaches the ends of a convex front. "auto" takes that for two
+            objectives, and "pbi" for more.
+        crossover, mutation, mutation_rate: As in `NSGA3`.
+
+    >>> MOEAD(population=91, decomposition="tchebycheff").neighbours
+    20
+    """
+
+    population: int = size(128, 2, 20_000)
+    neighbours: int = size(20, 2, 1000)
+    locality: float = rate(0.8)
+    reach: int = size(3, 1, 100)
+    decomposition: str = choice("auto", "pbi", "tchebycheff")
+    penalty: float = rate(5.0, 0.0, 1e6)
+    crossover: Crossover | None = operator(None, usual=NARROW_SBX)
+    mutation: Mutation | None = operator(None, usual=ops.polynomial_mutation)
+    mutation_rate: float | None = rate(None)
+
+    several_objectives = True
+
+    def search_space(self, space: Space) -> Space:
+        return space
+
+    def init(self, key: Array, genes: Genes, batch: Batch) -> State:
+        members = Members(batch.x, batch.cost, batch.values)
+        return self.tell(key, genes, State(members, Scale.unknown(batch.cost)), batch)
+
+    def _nearest(self, cost: Array, count: int) -> Array:
+        """For each direction, itself and then those beside it."""
+        return jnp.asarray(neighbours(cost.shape[1], self.population, min(count, self.population)))
+
+    def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
+        mate_key, cross_key, mutate_key = random.split(key, 3)
+        (x, cost, _), (coin, word) = state.members, random.bits(mate_key, (2, self.population))
+        near = self._nearest(cost, self.neighbours)
+        place = lax.iota(np.int32, len(x)), 1 + random.to_below(word, near.shape[1] - 1)
+        is_local = random.to_unit(coin, genes.dtype) < self.locality
+        mates = compute_once(
+            jnp.where(is_local, take_at(near, place), random.to_below(word, len(x)))
+        )
+        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
+        children = compute_once(one_child(crossover, cross_key, x, take(x, mates), genes))
+        children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
+        return children, everyone(children), state
+
+    def _score(self, points: Columns, cost: Array, direction: Array) -> Array:
+        """Of each point along its `direction`. One that is not usable keeps its far larger cost."""
+        table = unit_directions(len(points), self.population)
+        own = compute_once([take(jnp.asarray(column, cost.dtype), direction) for column in table.T])
+        if self.decomposition == "pbi" or (self.decomposition == "auto" and len(points) > 2):
+            along, off = along_and_off(points, own)
+            score = along + self.penalty * off
+        else:
+            shares = (a / jnp.maximum(w, 1e-4) for a, w in zip(points, own, strict=True))
+            score = functools.reduce(jnp.maximum, shares)
+        return compute_once(jnp.where(is_usable(cost), score, cost[:, 0]))
+
+    def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
+        rivals = compute_once(joined(state.members, Members(batch.x, batch.cost, batch.values)))
+        index, count = lax.iota(np.int32, len(rivals.x)), self.population
+        scale = state.scale.updated(rivals.cost, index < count)
+        points = scale.of(rivals.cost)
+
+        # A member defends its own direction. All bid for those near where they are, as the scale
+        # may have moved; one that is not usable is nowhere, and stays by its parent's.
+        home = nearest_direction(points, unit_directions(len(points), count))
+        near = take(
+            self._nearest(batch.cost, self.reach),
+            choose(is_usable(rivals.cost), home, index % count),
+        )
+        bidders = jnp.concatenate([index[:count], jnp.repeat(index, near.shape[1])])
+        directions = compute_once(jnp.concatenate([index[:count], near.ravel()]))
+        scores = self._score(*compute_once(take((points, rivals.cost), bidders)), directions)
+        return State(take(rivals, take(bidders, least_at(count, directions, scores))), scale)
+
+    def _joined_by(self, genes: Genes, state: State, batch: Batch) -> State:
+        return self.tell(random.key_words(0), genes, state, batch)
+
+    def members(self, state: State) -> tuple[Genomes, PyTree]:
+        return state.members.x, state.members.values
+
+    def diagnostics(self, genes: Genes, state: State) -> dict[str, Array]:
+        return {"extent": state.scale.extent}

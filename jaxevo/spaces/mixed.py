@@ -1,0 +1,135 @@
+"""Real variables and choices in one point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.spaces.base import Space
+from jaxevo.spaces.box import Box
+from jaxevo.spaces.choice import Choice
+from jaxevo.spaces.mixed_genes import MixedGenes
+from jaxevo.spaces.reals import Reals
+from jaxevo.types import Args, PyTree
+
+
+def _is_space(node: object) -> bool:
+    return isinstance(node, Space)
+
+
+@jax.tree_util.register_pytree_node_class
+class Mixed(Space):
+    """A pytree of `Box` and `Choice`. A point has its structure.
+
+    >>> import jaxevo as je
+    >>> space = Mixed({"shift": Choice([3.0, -1.0, 8.0]), "x": Box(-2, 2)})
+    >>> result = je.minimize(lambda p: (p["x"] - p["shift"]) ** 2, space, key=0, max_evals=600)
+    >>> float(result.x["shift"]), round(float(result.x["x"]), 2)
+    (-1.0, -1.0)
+    """
+
+    def __init__(self, tree: PyTree) -> None:
+        tree = jax.tree.map(
+            lambda a: a._nested if isinstance(a, Mixed) else a, tree, is_leaf=_is_space
+        )
+        for path, part in jax.tree.leaves_with_path(tree, _is_space):
+            if not isinstance(part, Box | Choice):
+                raise TypeError(
+                    f"tree{jax.tree_util.keystr(path)}={part!r} must be a Box or a Choice, such as "
+                    "je.Box(0, 1) or je.Choice([16, 32])."
+                )
+        self._parts, self._tree = jax.tree.flatten(tree, _is_space)
+        if not self._parts:
+            raise ValueError(f"tree={tree!r} is empty; give it at least one Box or Choice.")
+        named = next((part._dtype for part in self._parts if part._dtype is not None), None)
+        if named is not None:
+            self._parts = [part._with_dtype(part._dtype or named) for part in self._parts]
+        self.check()
+
+    def check(self) -> None:
+        for part in self._parts:
+            part.check()
+        if len({part.dtype for part in self._parts}) > 1:
+            raise ValueError("tree holds float32 and float64; give all its parts one dtype.")
+
+    @property
+    def _nested(self) -> PyTree:
+        return jax.tree.unflatten(self._tree, self._parts)
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self._parts)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._parts[0].dtype
+
+    @property
+    def _reals(self) -> int:
+        return sum(part._reals for part in self._parts)
+
+    @property
+    def _suited(self) -> str:  # type: ignore[override]
+        return "MixedCMAES or GA" if self._reals else Choice._suited
+
+    @property
+    def _form(self) -> str:
+        return f"{self._tree} {[part._form for part in self._parts]}"
+
+    def _for_python(self) -> "Mixed":
+        return self.tree_unflatten((self._tree,), [part._for_python() for part in self._parts])
+
+    @property
+    def _in_genome(self) -> list[int]:
+        """The parts' numbers in the order of their genes: the boxes come first."""
+        return sorted(range(len(self._parts)), key=lambda i: isinstance(self._parts[i], Choice))
+
+    @property
+    def genes(self) -> Reals | MixedGenes:
+        parts = [MixedGenes.of(part.genes) for part in self._parts]
+        reals = jax.tree.map(lambda *a: jnp.concatenate(a), *(part.reals for part in parts))
+        counts = tuple(count for part in parts for count in part.counts)
+        return MixedGenes(reals, counts) if counts else reals
+
+    def decode(self, genome: Array) -> PyTree:
+        points, start = {}, 0
+        for i in self._in_genome:
+            points[i] = self._parts[i].decode(genome[start : start + self._parts[i].size])
+            start += self._parts[i].size
+        return jax.tree.unflatten(self._tree, [points[i] for i in range(len(points))])
+
+    def encode(self, x0: PyTree) -> Array:
+        try:
+            given = self._tree.flatten_up_to(x0)  # type: ignore[attr-defined]
+        except (ValueError, TypeError) as error:
+            if type(x0) is list and x0 and isinstance(x0[0], dict | tuple | list):
+                return jnp.concatenate([self.encode(point) for point in x0])
+            raise ValueError(f"x0 must have the structure {self._tree}: {error}") from None
+        columns = [self._encoded(i, given[i]) for i in self._in_genome]
+        if len(counts := sorted({len(rows) for rows in columns})) > 1:
+            raise ValueError(
+                f"The parts of x0 hold {counts[0]} and {counts[1]} points; match them."
+            )
+        return jnp.concatenate(columns, axis=1)
+
+    def _encoded(self, number: int, x0: PyTree) -> Array:
+        try:
+            return self._parts[number].encode(x0)
+        except (ValueError, TypeError) as error:
+            place = jax.tree_util.keystr(
+                jax.tree.leaves_with_path(self._nested, _is_space)[number][0]
+            )
+            raise type(error)(str(error).replace("x0", f"x0{place}", 1)) from None
+
+    def __repr__(self) -> str:
+        choices = self.size - self._reals
+        return f"Mixed({self._reals} real, {choices} choice{'s' * (choices != 1)})"
+
+    def tree_flatten(self) -> tuple[Args, Args]:
+        return tuple(self._parts), (self._tree,)
+
+    @classmethod
+    def tree_unflatten(cls, static: Args, leaves: PyTree) -> "Mixed":
+        mixed = object.__new__(cls)
+        mixed._parts, (mixed._tree,) = list(leaves), static
+        return mixed
