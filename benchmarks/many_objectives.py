@@ -29,9 +29,9 @@ GENERATIONS = {1: (400, 600, 750), 2: (250, 350, 500), 3: (1000,) * 3, 4: (600, 
 SCALES = {3: 10.0, 5: 10.0, 8: 3.0}
 
 
-def problem(number: int, objectives: int, is_scaled: bool) -> je.problems.Problem:
-    n, scale = objectives + (4 if number == 1 else 9), SCALES[objectives] if is_scaled else 1.0
-    return getattr(je.problems, f"dtlz{number}")(n, objectives=objectives, scale=scale)
+def problem(number: int, objectives: int) -> je.problems.Problem:
+    n = objectives + (4 if number == 1 else 9)
+    return getattr(je.problems, f"dtlz{number}")(n, objectives=objectives)
 
 
 def volume(values: np.ndarray, front: np.ndarray) -> float:
@@ -44,17 +44,37 @@ def volume(values: np.ndarray, front: np.ndarray) -> float:
     return moocore.hv_approx(shares, ref=corner, nsamples=10**5)
 
 
-def by_pymoo(number: int, objectives: int, is_scaled: bool, budget: int, seed: int) -> np.ndarray:
+def by_pymoo(number: int, objectives: int, scale: float, budget: int, seed: int) -> np.ndarray:
     from pymoo.algorithms.moo.nsga3 import NSGA3
     from pymoo.optimize import minimize
     from pymoo.problems import get_problem
     from pymoo.problems.many.dtlz import ScaledProblem
 
     own = get_problem(
-        f"dtlz{number}", n_var=objectives + (4 if number == 1 else 9), n_obj=objectives
+        f"dtlz{number}", n_var=problem(number, objectives).space.size, n_obj=objectives
     )
-    own = ScaledProblem(own, SCALES[objectives]) if is_scaled else own
+    own = own if scale == 1 else ScaledProblem(own, scale)
     return minimize(own, NSGA3(DIRECTIONS[objectives]), ("n_eval", budget), seed=seed).pop.get("F")
+
+
+def medians(name: str, settings: argparse.Namespace, objectives: int, number: int) -> list[float]:
+    """Unscaled, and scaled."""
+    jax.config.update("jax_enable_x64", True)
+    dtlz, size, found = problem(number, objectives), len(DIRECTIONS[objectives]), []
+    budget = settings.evals or size * GENERATIONS[number][list(DIRECTIONS).index(objectives)]
+    for scale in 1.0, SCALES[objectives]:
+        units = scale ** np.arange(objectives)
+        if name == "pymoo":
+            values = [by_pymoo(number, objectives, scale, budget, i) for i in range(settings.runs)]
+        else:
+            own = {"population": size} if settings.matched else {}
+            algorithm = None if name == "default" else algorithm_named(name, own)
+            call = {"key": 0, "runs": settings.runs, "max_evals": budget, "algorithm": algorithm}
+            values = je.minimize(
+                lambda x, a: a * dtlz.fun(x), dtlz.space, args=(units,), **call
+            ).fun
+        found.append(np.median([volume(each / units, dtlz.front) for each in values]))
+    return found
 
 
 if __name__ == "__main__":
@@ -65,29 +85,8 @@ if __name__ == "__main__":
     parser.add_argument("--evals", type=int, help="one budget for all, in place of the paper's")
     parser.add_argument("--matched", action="store_true", help="give jaxevo pymoo's population")
     settings = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         for objectives, name in itertools.product(settings.objectives, settings.names):
-            cells, size = [], len(DIRECTIONS[objectives])
-            for is_scaled, number in itertools.product((False, True), GENERATIONS):
-                case, own = (
-                    (number, objectives, is_scaled),
-                    {"population": size} if settings.matched else {},
-                )
-                budget = (
-                    settings.evals or size * GENERATIONS[number][list(DIRECTIONS).index(objectives)]
-                )
-                dtlz = problem(*case)
-                if name == "pymoo":
-                    values = pool.map(partial(by_pymoo, *case, budget), range(settings.runs))
-                else:
-                    algorithm = None if name == "default" else algorithm_named(name, own)
-                    call = {
-                        "key": 0,
-                        "runs": settings.runs,
-                        "max_evals": budget,
-                        "algorithm": algorithm,
-                    }
-                    values = je.minimize(dtlz.fun, dtlz.space, **call).fun
-                cells.append(f"{np.median([volume(each, dtlz.front) for each in values]):.3f}")
-            print(f"| {objectives} | {name} | {' | '.join(cells)} |", flush=True)
+            cells = pool.map(partial(medians, name, settings, objectives), GENERATIONS)
+            shown = " | ".join(f"{plain:.3f}, {scaled:.3f}" for plain, scaled in cells)
+            print(f"| {objectives} | {name} | {shown} |", flush=True)

@@ -218,19 +218,40 @@ def normal(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array
     return draw(key, shape, lambda words: to_normal(words, checks.float_dtype(dtype)))
 
 
-def coarse_normal(key: Key, count: int, dtype: DTypeLike) -> Array:
+def coarse_normal(key: Key, stream: Array, count: int, dtype: DTypeLike) -> Array:
     """Normal numbers from 16 bits each, so within +-4.9, at a third of the cost of `normal`.
 
-    This is Box and Muller's transform. The halves of a word give a radius and an angle.
+    They come from the blocks (`stream`, i), each of which gives four, a quarter of `count` apart.
+    The halves of a word give a radius and an angle, as in Box and Muller's transform.
     """
-    words = twin_bits(key, math.ceil(count / 2))
-    high, low = (
-        half.astype(np.int32).astype(np.float32) for half in (words >> 16, words >> 1 & 0x7FFF)
-    )
-    radius = compute_once(jnp.sqrt(-2 * log((high + 0.5) * 2.0**-16)))
-    sine, cosine = sine_and_cosine(((low + 0.5) * 2.0**-15 - 0.5) * math.pi)
-    halves = compute_once([radius * sine, jnp.where(to_coin(words), radius, -radius) * cosine])
-    return jnp.concatenate(halves)[:count].astype(dtype)
+    blocks, (first, *later) = math.ceil(count / 4), _schedule(key_words(key))
+    schedule = [(first[0] + jnp.asarray(stream, np.uint32), first[1]), *later]
+
+    def radius(words: Array) -> Array:
+        return jnp.sqrt(
+            -2 * log(((words >> 16).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-16)
+        )
+
+    def on_circle(words: Array) -> tuple[Array, Array]:
+        share = ((words >> 1 & 0x7FFF).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-15
+        sine, cosine = sine_and_cosine((share - 0.5) * math.pi)
+        return sine, jnp.where(to_coin(words), cosine, -cosine)
+
+    def each_once() -> Array:
+        words = compute_once(
+            jnp.concatenate(compute_together(*_rounds(schedule, lax.iota(np.uint32, blocks))))
+        )
+        length = compute_once(radius(words))
+        return jnp.concatenate(compute_once([length * side for side in on_circle(words)]))[:count]
+
+    def storing_none() -> Array:
+        place = lax.iota(np.uint32, count)
+        x, y = _rounds(schedule, place % blocks)
+        words = jnp.where(place // blocks % 2 == 0, x, y)
+        sine, cosine = on_circle(words)
+        return radius(words) * jnp.where(place < 2 * blocks, sine, cosine)
+
+    return by_layout(in_turn=each_once, side_by_side=storing_none).astype(dtype)
 
 
 def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:

@@ -28,7 +28,9 @@ def default_algorithm(
         return None if starts <= usual <= max_evals else population(usual, 1)
 
     if objectives > 2 and resumed != "NSGA2":
-        return NSGA3(population=population(NSGA3.population, 20))
+        # More directions cover more of a front with many objectives, if the budget can feed them.
+        affordable = min(max_evals // 340, 220) if objectives > 3 else 0
+        return NSGA3(population=population(max(NSGA3.population, affordable), 20))
     if objectives > 1:
         return NSGA2(population=population(100, 20))
     reals = space._reals

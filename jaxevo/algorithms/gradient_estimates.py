@@ -16,8 +16,9 @@ from jaxevo import random
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of, everyone
 from jaxevo.algorithms.restarts import span
-from jaxevo.fast import choose, compute_once, ranks, take
+from jaxevo.fast import choose, compute_once
 from jaxevo.fast.control import map_rows
+from jaxevo.fast.ranking import centred_ranks
 from jaxevo.fast.rows import mean_of, mirrored, sum_over_rows
 from jaxevo.ops.optimizers import blank_memory, optimizer_setting, proposed
 from jaxevo.spaces import Reals
@@ -34,12 +35,6 @@ class State(NamedTuple):
     generation: Array
     is_last: Array  # whether the budget ends with the next generation
     least: Cost  # of the last generation
-
-
-def centred_ranks(cost: Cost) -> Array:
-    """From -1/2 for the best to 1/2. Equal costs share their mean, so a plateau pulls nowhere."""
-    places = ranks(cost) + ranks(cost[::-1])[::-1]
-    return places.astype(cost.dtype) / (2 * (len(cost) - 1)) - 0.5
 
 
 class _GradientEstimate(Algorithm[State]):
@@ -63,8 +58,8 @@ class _GradientEstimate(Algorithm[State]):
     def _first_scale(self, genes: Reals) -> Array: ...
 
     @abc.abstractmethod
-    def _next_scale(self, genes: Reals, state: State, x: Array, utility: Array) -> Array:
-        """After the samples `x`, given the mean centred rank of each one's pair."""
+    def _next_scale(self, genes: Reals, state: State, x: Array, weights: Array) -> Array:
+        """After the samples `x`, whose centred ranks, over their number, are `weights`."""
 
     def _first_sigma(self, genes: Reals) -> Array:
         if self.sigma is not None:
@@ -107,38 +102,31 @@ class _GradientEstimate(Algorithm[State]):
         finite = compute_once(Reals(*(jnp.clip(bound, -most, most) for bound in genes)))
 
         def step(pair: Array) -> Array:
-            z = random.coarse_normal(random.fold_in(key, pair), genes.size, genes.dtype)
+            z = random.coarse_normal(key, pair, genes.size, genes.dtype)
             return jnp.where(self._is_mean(state, pair), 0, sigma * z)
 
         x = mirrored(step, lambda step: finite.clip(state.mean + step), self.population)
         return x, everyone(x), state
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        row = lax.iota(np.int32, self.population)
-        twin = jnp.minimum(row ^ 1, self.population - 1)
-        counts = batch.mask & take(batch.mask, twin) & ~self._is_mean(state, row // 2)
-        rank, pairs = (
-            compute_once(centred_ranks(batch.cost)),
-            jnp.maximum(jnp.sum(counts, dtype=genes.dtype) / 2, 1),
-        )
-        slope, utility = (
-            jnp.where(counts, rank + sign * take(rank, twin), 0) / (4 * pairs) for sign in (-1, 1)
-        )
+        # Only whole pairs count, and the end of a budget may have cut one.
+        row, used = lax.iota(np.int32, self.population), jnp.sum(batch.mask, dtype=np.int32)
+        counts = ((row | 1) < used) & ~self._is_mean(state, row // 2)
+        weights = jnp.where(counts, centred_ranks(batch.cost), 0) / self.population
 
-        # The gradient of the mean rank: the mean of rank * z / sigma over the samples.
+        # The gradient of the mean rank is the mean of rank * z / sigma over the samples.
         standard = self._standard(genes, state)
-        pull = sum_over_rows(lambda x: (x - state.mean) * standard, slope, batch.x)
-        least = best_of(batch).cost
+        pull = sum_over_rows(lambda x: x - state.mean, weights, batch.x) * standard
         move, memory = self._move(genes, state, pull, standard)
         return State(
             mean=genes.clip(
                 jnp.where(jnp.isfinite(state.mean + move), state.mean + move, state.mean)
             ),
-            scale=self._next_scale(genes, state, batch.x, utility),
+            scale=self._next_scale(genes, state, batch.x, weights),
             memory=memory,
             generation=state.generation + 1,
             is_last=(batch.evals_left <= self.population) & (batch.evals_left > 0),
-            least=least,
+            least=best_of(batch).cost,
         )
 
     def _move(
@@ -191,7 +179,7 @@ class OpenES(_GradientEstimate):
     def _first_scale(self, genes: Reals) -> Array:
         return jnp.ones((), genes.dtype)
 
-    def _next_scale(self, genes: Reals, state: State, x: Array, utility: Array) -> Array:
+    def _next_scale(self, genes: Reals, state: State, x: Array, weights: Array) -> Array:
         return jnp.maximum(self.decay * state.scale, 0.01)
 
 
@@ -213,7 +201,7 @@ class PGPE(_GradientEstimate):
     def _first_scale(self, genes: Reals) -> Array:
         return jnp.ones(genes.size, genes.dtype)
 
-    def _next_scale(self, genes: Reals, state: State, x: Array, utility: Array) -> Array:
+    def _next_scale(self, genes: Reals, state: State, x: Array, weights: Array) -> Array:
         standard = self._standard(genes, state)
-        slope = sum_over_rows(lambda x: ((x - state.mean) * standard) ** 2 - 1, utility, x)
+        slope = sum_over_rows(lambda x: ((x - state.mean) * standard) ** 2 - 1, weights, x)
         return jnp.clip(state.scale * (1 - jnp.clip(self.sigma_rate * slope, -0.2, 0.2)), 1e-12, 20)

@@ -2,7 +2,7 @@
 
 Zhang and Li (2007), https://doi.org/10.1109/TEVC.2007.892759. The paper breeds and places one child
 at a time. Here a generation is bred at once, and a child competes for the directions nearest to
-where it landed, not for those of its parents. The objectives are scaled as in NSGA-III.
+where it landed, and for its parent's. The objectives are scaled as in NSGA-III.
 """
 
 import functools
@@ -42,7 +42,7 @@ class MOEAD(Algorithm[State]):
         population: Individuals, and directions.
         neighbours: How many nearest directions a mate comes from.
         locality: The chance that it does, and does not come from anywhere.
-        reach: How many directions a child competes for.
+        reach: How many directions near it a child competes for.
         decomposition: What is minimised along a direction. "pbi" is the distance along it plus
             `penalty` times the distance off it. "tchebycheff" is the largest objective, each over
             its weight, which also reaches the ends of a convex front. "auto" takes that for two
@@ -108,15 +108,15 @@ class MOEAD(Algorithm[State]):
         scale = state.scale.updated(rivals.cost, index < count)
         points = scale.of(rivals.cost)
 
-        # A member defends its own direction. All bid for those near where they are, as the scale
-        # may have moved; one that is not usable is nowhere, and stays by its parent's.
+        # A member and its child bid for its direction. All bid for those near where they are too,
+        # as the scale may have moved; one that is not usable is nowhere, and stays by its own.
         home = nearest_direction(points, unit_directions(len(points), count))
         near = take(
             self._nearest(batch.cost, self.reach),
             choose(is_usable(rivals.cost), home, index % count),
         )
-        bidders = jnp.concatenate([index[:count], jnp.repeat(index, near.shape[1])])
-        directions = compute_once(jnp.concatenate([index[:count], near.ravel()]))
+        bidders = jnp.concatenate([index, jnp.repeat(index, near.shape[1])])
+        directions = compute_once(jnp.concatenate([index % count, near.ravel()]))
         scores = self._score(*compute_once(take((points, rivals.cost), bidders)), directions)
         return State(take(rivals, take(bidders, least_at(count, directions, scores))), scale)
 

@@ -5,7 +5,6 @@ Joined, they are all one launch.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo.fast.lookahead import loop_ahead
-
-T = TypeVar("T")
+from jaxevo.types import Args, PyTree
 
 Packed = tuple[dict[str, Array], list[Array]]  # the joined arrays by type, and the large ones
 
@@ -33,34 +31,42 @@ def _recast(array: Array, dtype: np.dtype) -> Array:
     return array.astype(dtype) if is_flag else lax.bitcast_convert_type(array, dtype)
 
 
-def packed_loop(turns: int, body: Callable[[Array, T], T], tree: T) -> T:
-    """`lax.fori_loop(0, turns, body, tree)`."""
-    models, structure = jax.tree.flatten(jax.eval_shape(lambda: tree))
-    words = [_word_of(model) for model in models]
+class _Packer:
+    """For trees of one form."""
 
-    def packed(tree: T) -> Packed:
-        leaves = list(zip(jax.tree.leaves(tree), words, strict=True))
+    def __init__(self, tree: PyTree) -> None:
+        self._models, self._structure = jax.tree.flatten(jax.eval_shape(lambda: tree))
+        self._words = [_word_of(model) for model in self._models]
+
+    def packed(self, tree: PyTree) -> Packed:
+        leaves = list(zip(jax.tree.leaves(tree), self._words, strict=True))
         joined = {
             word.name: jnp.concatenate([_recast(a, word).ravel() for a, w in leaves if w is word])
-            for word in dict.fromkeys(words)
+            for word in dict.fromkeys(self._words)
             if word is not None
         }
         return joined, [leaf for leaf, word in leaves if word is None]
 
-    def unpacked(joined: dict[str, Array], large: list[Array]) -> T:
-        leaves, rest, used = [], iter(large), dict.fromkeys(joined, 0)
-        for model, word in zip(models, words, strict=True):
+    def unpacked(self, packed: Packed) -> PyTree:
+        joined, leaves, rest, used = packed[0], [], iter(packed[1]), dict.fromkeys(packed[0], 0)
+        for model, word in zip(self._models, self._words, strict=True):
             if word is None:
                 leaves.append(next(rest))
                 continue
-            part = lax.slice_in_dim(
-                joined[word.name], used[word.name], used[word.name] + model.size
-            )
-            used[word.name] += model.size
+            start, used[word.name] = used[word.name], used[word.name] + model.size
+            part = lax.slice_in_dim(joined[word.name], start, used[word.name])
             leaves.append(_recast(part.reshape(model.shape), model.dtype))
-        return jax.tree.unflatten(structure, leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
-    def turn(number: Array, carry: Packed) -> Packed:
-        return packed(body(number, unpacked(*carry)))
 
-    return unpacked(*loop_ahead(turns, turn, packed(tree)))
+def packed_loop(turns: int, body: Callable[..., Args], *trees: PyTree) -> Args:
+    """`trees = body(number, *trees)`, for some `turns`. Each tree travels in arrays of its own."""
+    packers = [_Packer(tree) for tree in trees]
+
+    def turn(number: Array, carry: list[Packed]) -> list[Packed]:
+        return list(
+            map(_Packer.packed, packers, body(number, *map(_Packer.unpacked, packers, carry)))
+        )
+
+    last = loop_ahead(turns, turn, list(map(_Packer.packed, packers, trees)))
+    return tuple(map(_Packer.unpacked, packers, last))

@@ -289,3 +289,21 @@ def earlier_alike(labels: Array) -> Array:
         return ranks(labels) - take(running(jnp.add, sizes) - sizes, labels)
 
     return by_layout(in_turn=lambda: _next_free(0 * index, labels), side_by_side=at_once)
+
+
+def centred_ranks(values: Array) -> Array:
+    """From -1/2 for the least to 1/2. Equal values share their mean. None may be NaN."""
+
+    def by_ranks() -> Array:
+        return ranks(values) + ranks(values[::-1])[::-1] - (len(values) - 1)
+
+    def by_pairs() -> Array:
+        own, other = values[:, None], values[None]
+        return jnp.sum(
+            (own > other).astype(np.int32) - (own < other).astype(np.int32), axis=1, dtype=np.int32
+        )
+
+    balance = by_layout(
+        in_turn=by_ranks, side_by_side=by_pairs if len(values) <= ALL_PAIRS else by_ranks
+    )
+    return balance.astype(values.dtype) / (2 * (len(values) - 1))

@@ -1,5 +1,6 @@
 """`OpenES`, `PGPE` and `PSO`, against plain versions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -8,16 +9,20 @@ from scipy import stats
 
 import jaxevo as je
 from jaxevo import random
-from tests.helpers import assert_follows, python, unoptimised
+from tests.helpers import LAYOUTS, assert_follows, python, unoptimised
 
 FREE = je.Box(-np.inf, np.inf, shape=3, init=(-1, 1))
 
 
 def test_coarse_normal_numbers_are_normal_and_their_twins_independent():
-    z = np.asarray(random.coarse_normal(0, 200_001, np.float32))
+    drawn = []
+    for layout in LAYOUTS:
+        with je.layout(layout):
+            drawn.append(jax.jit(lambda: random.coarse_normal(0, 5, 200_000, np.float32))())
+    np.testing.assert_allclose(z := np.asarray(drawn[0]), drawn[1], atol=1e-5)
     assert_follows(z, stats.norm.cdf)
-    assert_follows(z[:100_000] ** 2 + z[100_001:] ** 2, stats.chi2(2).cdf)
-    assert abs(np.corrcoef(z[:100_000], z[100_001:])[0, 1]) < 0.015
+    assert_follows(z[:100_000] ** 2 + z[100_000:] ** 2, stats.chi2(2).cdf)
+    assert abs(np.corrcoef(z[:100_000], z[100_000:])[0, 1]) < 0.015
 
 
 @pytest.mark.alternating

@@ -85,6 +85,7 @@ def test_moead_gives_each_direction_its_best_bidder(layout, decomposition):
     for direction, holder in enumerate(holders):
         bidders = [
             holder,
+            28 + direction,
             *(i for i in [*holders, *range(28, 56)] if direction in near[along[i].argmax()]),
         ]
         assert kept[direction] == min(bidders, key=lambda i: scores[i, direction])

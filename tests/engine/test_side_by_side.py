@@ -274,7 +274,11 @@ def test_runs_shard_over_all_devices():
     )
 
 
-@pytest.mark.parametrize("loop", [loop_ahead, packed_loop])
+def packed(turns, body, tree):
+    return packed_loop(turns, lambda number, tree: (body(number, tree),), tree)[0]
+
+
+@pytest.mark.parametrize("loop", [loop_ahead, packed])
 def test_the_loops_compute_what_a_plain_one_does(loop, x64):
     def program(loop, scale):
         def body(turn, carry):

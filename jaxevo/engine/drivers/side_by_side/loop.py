@@ -27,7 +27,7 @@ from jaxevo.fast.control import in_any_run
 from jaxevo.fast.fusion import opaque
 from jaxevo.fast.layouts import default_devices
 from jaxevo.fast.packing import packed_loop
-from jaxevo.types import Args
+from jaxevo.types import Args, PyTree
 
 RUNS = "runs"  # the name of the axis that `advance` is mapped over
 _BLOCK = 16  # steps; a longer block saves little more, and wastes more after a run's end
@@ -55,7 +55,16 @@ def start(task: Task, own: Start, run_args: Args) -> Record:
 def _block(task: Task, record: Record, run_args: Args) -> Record:
     search, genes, before = task.without_objective(), task.space.genes, record.run
 
-    def step(number: Array, carry: tuple[Run, History | None]) -> tuple[Run, History | None]:
+    def at_end(number: Array | int, run: Run, kept: PyTree) -> PyTree:
+        """What a run had at its end, from what it has after `number` steps of the block.
+
+        This only copies what the loop carries, so the steps compile and round as without it.
+        """
+        return kept and choose(
+            run.step == before.step + jnp.uint32(number), (run.state, run.idle), kept
+        )
+
+    def step(number: Array, carry: tuple[Run, History | None], kept: PyTree) -> PyTree:
         (run, trail), running = carry, is_running(task, carry[0])
         # The key and the number that it carries if it is running, but known before the loop.
         foreseen = run._replace(key=before.key, step=before.step + number.astype(np.uint32))
@@ -64,17 +73,18 @@ def _block(task: Task, record: Record, run_args: Args) -> Record:
         later = steps.tell(search, genes, asked, proposal, answer)
         later = later._replace(step=run.step + running.astype(np.uint32))
         # The result of several objectives is a part of the state.
-        if task.algorithm.several_objectives or task.keeps_ends:
+        if task.algorithm.several_objectives:
             later = later._replace(state=choose(running, later.state, run.state))
-        if task.keeps_ends:
-            later = later._replace(idle=jnp.where(running, later.idle, run.idle))
         trail = trail and put_row(trail, number, history.snapshot(search, later))
-        return later, trail
+        return (later, trail), at_end(number, run, kept)
 
     length, trail = block_length(task, run_args), None
     if len(task.marks):
         trail = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), record.history)
-    run, trail = packed_loop(length, step, (before, trail))
+    kept = (before.state, before.idle) if task.keeps_ends else None
+    (run, trail), kept = packed_loop(length, step, (before, trail), kept)
+    if kept := at_end(length, run, kept):
+        run = run._replace(state=kept[0], idle=kept[1])
     # A run counts as padding the rest of the block that it ends in, but none of the blocks that
     # other runs need after that: its result must not depend on them.
     run = run._replace(padding=jnp.where(run.step > before.step, run.padding, before.padding))
