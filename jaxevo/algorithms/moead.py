@@ -105,7 +105,7 @@ class MOEAD(Algorithm[State]):
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
         rivals = compute_once(joined(state.members, Members(batch.x, batch.cost, batch.values)))
         index, count = lax.iota(np.int32, len(rivals.x)), self.population
-        scale = state.scale.updated(rivals.cost, index < count)
+        scale = state.scale.updated(rivals.cost, count)
         points = scale.of(rivals.cost)
 
         # A member and its child bid for its direction. All bid for those near where they are too,

@@ -109,7 +109,7 @@ class NSGA3(Algorithm[State]):
 
     def _survivors(self, key: Array, rivals: Members, scale: Scale) -> State:
         fronts = fronts_of(sortable(rivals.cost), self.population)
-        scale = scale.updated(rivals.cost, fronts == 0)
+        scale = scale.updated(rivals.cost, len(fronts))
         points, directions = (
             scale.of(rivals.cost),
             unit_directions(rivals.cost.shape[1], self.population),

@@ -40,7 +40,9 @@ def test_the_mean_and_the_deviations_follow_a_plain_version(kind, layout, quick_
         rank = (stats.rankdata(values) - 1) / 1999 - 0.5
         velocity = 0.9 * velocity + rank @ z / 2000 / sigma
         mean = mean - 0.5 * velocity
-        sigma = sigma * (0.999 if kind is je.OpenES else 1 - rank @ (z**2 - 1) / 2000)
+        sigma = sigma * (
+            0.999 if kind is je.OpenES else 1 - np.clip(rank @ (z**2 - 1) / 2000, -0.2, 0.2)
+        )
 
 
 def test_it_starts_from_a_models_weights_and_ends_on_its_mean(layout):
