@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -21,8 +22,10 @@ QUICK = {"engine", "ops", "studies", "test_box", "test_cli", "test_problems", "t
 
 # `Relay` holds the first two, and the others share the code of `FamilyCompetition` or `PGPE`.
 WITHIN_OTHERS = {"Portfolio", "SQP", "G3", "MGG", "OpenES"}
-# Of the costly promises, an algorithm takes one in so many. The default takes them all.
-ONE_IN = 4
+# Of the costly promises, an algorithm takes one in so many, and the default three times as many.
+ONE_IN = 8
+_LISTED = (Path(__file__).parent / "tests" / "only_thorough.txt").read_text().splitlines()
+ONLY_THOROUGH = [line for line in _LISTED if not line.startswith("#")]
 
 
 def pytest_addoption(parser):
@@ -32,6 +35,12 @@ def pytest_addoption(parser):
 def is_left_out(item, cases):
     """Without `--thorough`, an `alternating` test takes its cases in one layout and the other by
     turns. Tests that give the mark the same name agree on the layout, and so share programs."""
+    if any(part in item.name for part in ONLY_THOROUGH):
+        return True
+    if item.path.stem == "test_promises" and item.callspec.params["kind"] in WITHIN_OTHERS:
+        return (
+            item.callspec.params.get("layout") == "side_by_side" or "alternating" in item.keywords
+        )
     if not (mark := item.get_closest_marker("alternating")):
         return item.get_closest_marker("thorough") is not None
     name, params = mark.args[0] if mark.args else item.originalname, item.callspec.params
@@ -40,8 +49,8 @@ def is_left_out(item, cases):
     if item.path.stem != "test_promises":
         return params["layout"] != LAYOUTS[(number + len(name)) % 2]
     rounds, rest = divmod(number + list(cases).index(name), ONE_IN)
-    is_due = case == "Relay" or (rest == 0 and case not in WITHIN_OTHERS)
-    return not is_due or params["layout"] != LAYOUTS[rounds % 2]
+    is_due = rest < (3 if case == "Relay" else 1)
+    return not is_due or params["layout"] != LAYOUTS[(rounds + rest) % 2]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -345,6 +345,7 @@ def test_5_bad_values_lose_and_leave_other_runs_alone(kind, layout):
     assert_same_bits(result, search(kind, which))
 
 
+@pytest.mark.alternating
 def test_5_no_nan_enters_the_state(kind, layout):
     states, note = [], RunTable.note
 

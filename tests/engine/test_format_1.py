@@ -34,7 +34,13 @@ def test_every_released_algorithm_has_its_files():
     assert len(names("optimizer")) == 18
 
 
-@pytest.mark.parametrize("name", saved_searches.ALGORITHMS)
+# These hold no part of a state that another does not.
+ALIKE = {"CHC", "CMAES", "FamilyCompetition", "MGG", "NSGA2", "Portfolio"}
+
+
+@pytest.mark.parametrize(
+    "name", [*sorted(saved_searches.ALGORITHMS.keys() - ALIKE), *thorough(*sorted(ALIKE))]
+)
 def test_a_result_opens_and_a_paused_search_resumes(name, tmp_path):
     unbroken = je.load(FOLDER / f"{name}.result.jaxevo")
     np.testing.assert_allclose(saved_searches.objective(name)(unbroken.x), unbroken.fun, rtol=1e-6)

@@ -62,7 +62,7 @@ def test_a_block_of_steps_holds_no_branch_and_no_loop_of_unknown_length(name):
     program = jax.make_jaxpr(lambda key: search(fun, BOX, key=key, algorithm=algorithm, runs=4))(0)
     found = collections.Counter(each.primitive.name for each in equations(program.jaxpr))
     # The loop over blocks; NSGA2 also sorts at the start and in each step.
-    assert found["while"] == (3 if algorithm.several_objectives else 1)
+    assert found["while"] == (3 if algorithm.name.startswith("NSGA") else 1)
     assert found["cond"] == found["platform_index"] == 0
 
 

@@ -51,7 +51,7 @@ class AskTell:
     collect what you need in your own `scan`. Any algorithm that needs no gradient will do.
     `noisy` says that the values you tell are random, with the effect of `jaxevo.noisy`.
 
-    >>> import jaxevo as je
+    >>> import jax, jaxevo as je
     >>> search = AskTell(je.GA(population=20), je.Box(-1, 1, shape=2), max_evals=990)
     >>> fun = jax.vmap(lambda x: jnp.sum(x**2))
     >>> x = search.first(0)
