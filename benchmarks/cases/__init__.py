@@ -1,9 +1,22 @@
 """The comparisons, by name."""
 
-from benchmarks.cases import ga, growth, networks, nsga2, nsga3, papers, rcma, real_world
+from benchmarks.cases import (
+    ga,
+    growth,
+    native,
+    networks,
+    nsga2,
+    nsga3,
+    objectives,
+    papers,
+    rcma,
+    real_world,
+)
 
 CASES = (
-    ga.CASES
+    native.CASES
+    | objectives.CASES
+    | ga.CASES
     | rcma.CASES
     | papers.CASES
     | nsga2.CASES

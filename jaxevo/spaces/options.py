@@ -101,7 +101,7 @@ class Options:
         return self._column[np.asarray(index)] if index.ndim else self.values[int(index)]
 
     def index_of(self, value: PyTree) -> int | None:
-        """Of the option that is `value`, or else of one that equals it in `value`'s precision."""
+        """Of the option that is `value`, or else of one that equals it in the lesser precision."""
         for is_it in _is_the_same, _is_equal:
             for index, option in enumerate(self.values):
                 if is_it(option, value):
@@ -115,11 +115,10 @@ def _is_the_same(option: PyTree, value: PyTree) -> bool:
 
 def _is_equal(option: PyTree, value: PyTree) -> bool:
     try:
-        if _is_numeric(value) and value.dtype.kind == "f" and not isinstance(option, str):
-            option = np.asarray(option, value.dtype)
-        if _is_numeric(option) or _is_numeric(value):
-            return np.array_equal(option, value)
-        return bool(option == value)
+        if not (_is_numeric(option) or _is_numeric(value)):
+            return bool(option == value)
+        a, b = sorted(map(np.asarray, (option, value)), key=lambda each: each.itemsize)
+        return np.array_equal(a, b.astype(a.dtype) if a.dtype.kind == b.dtype.kind == "f" else b)
     except (TypeError, ValueError):
         return False
 

@@ -192,7 +192,8 @@ def plot_parallel(
             linewidth=0.7,
         )
     for place in range(len(places)):
-        axes.text(place, -0.02, f"{low[place]:.3g}", ha="center", va="top", fontsize="small")
+        least = low[place] if abs(low[place]) > 1e-5 * span[place] else 0  # not rounding's dust
+        axes.text(place, -0.02, f"{least:.3g}", ha="center", va="top", fontsize="small")
         axes.text(place, 1.02, f"{high[place]:.3g}", ha="center", va="bottom", fontsize="small")
     axes.set(xticks=places, ylim=(-0.1, 1.1))
     return _finish(axes, lines, outside=True)

@@ -95,6 +95,12 @@ def test_a_host_objective_gets_the_very_options_and_no_file_holds_a_pickle(tmp_p
         )
 
 
+def test_each_run_starts_from_its_own_option_in_any_precision():
+    space, x0 = je.Choice([0.1, 0.2]), je.per_run([0.2, 0.1])
+    call = {"key": 0, "max_evals": 1, "runs": 2, "algorithm": je.Annealing(population=1)}
+    np.testing.assert_array_equal(je.minimize(abs, space, x0=x0, **call).x, np.float32([0.2, 0.1]))
+
+
 def test_ask_and_tell():
     optimizer = je.Optimizer(GA, je.Choice(["long", "longer", "x"]), key=0, max_evals=20)
     optimizer.add("longer", 0.0)

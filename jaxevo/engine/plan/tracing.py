@@ -24,6 +24,7 @@ from jaxevo.fast.forms import by_value, form_of, has_custom_derivative
 from jaxevo.fast.layouts import as_asked, settled_as, settled_layout
 from jaxevo.fast.meshes import left_mesh, mesh_of_data, mesh_of_program
 from jaxevo.fast.programs import equations
+from jaxevo.fast.rewrites import for_the_kernel
 from jaxevo.fast.shards import without_shard_types
 from jaxevo.types import Args, Objective, PyTree
 
@@ -151,13 +152,18 @@ def _code(trace: ClosedJaxpr, fixed: list[np.ndarray | None], name: str) -> Code
     function, shapes = _opened(trace)
     jaxpr = jax.make_jaxpr(function)(*shapes)
 
-    def call(*flat: Array) -> Array:
-        given = iter(flat)
-        constants = [next(given) if each is None else each for each in fixed]
-        return jaxpr_as_fun(jaxpr)(*constants, *given)[0]
+    def code_of(function: Callable[..., list[Array]], for_few: Code | None = None) -> Code:
+        def call(*flat: Array) -> Array:
+            given = iter(flat)
+            constants = [next(given) if each is None else each for each in fixed]
+            return function(*constants, *given)[0]
 
-    call.__name__ = name
-    return Code(jaxpr.jaxpr, jax.jit(call), mesh_of_program(trace.jaxpr))
+        call.__name__ = name
+        return Code(jaxpr.jaxpr, jax.jit(call), mesh, for_few)
+
+    mesh = mesh_of_program(trace.jaxpr)
+    in_loops = None if mesh else for_the_kernel(jaxpr.jaxpr, jaxpr.consts)
+    return code_of(jaxpr_as_fun(jaxpr), code_of(in_loops) if in_loops else None)
 
 
 def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:

@@ -1,5 +1,6 @@
 """Calling a JAX objective."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -30,6 +31,7 @@ from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, settled_layout
 from jaxevo.fast.programs import largest_array, operation_count
 from jaxevo.types import Args, PyTree
 
+_FEW = 16  # slots of a step
 _COSTLY = 2**17  # operations in one evaluation
 
 
@@ -119,7 +121,21 @@ def is_costly(task: Task, run_args: Args) -> bool:
 
 
 def evaluate(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> Answer:
-    """The answer to a proposal, which left the algorithm in `state`."""
+    """The answer to a proposal, which left the algorithm in `state`.
+
+    In turn, a few points get the form of the user's functions that fits the kernel.
+    """
+    as_given = functools.partial(_answer, task, run_args, proposal, state)
+    if len(proposal.mask) > _FEW or _is_host(task):
+        return as_given()
+    looped = {name: each.for_few() for name, each in task.functions.items() if each.code.for_few}
+    in_loops = functools.partial(
+        _answer, dataclasses.replace(task, **looped), run_args, proposal, state
+    )
+    return by_layout(in_turn=in_loops, side_by_side=as_given) if looped else as_given()
+
+
+def _answer(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> Answer:
     if not task.algorithm.uses_gradient:
         return Answer(*_wanted_values(task, run_args, proposal))
 

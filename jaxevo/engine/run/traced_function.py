@@ -18,6 +18,7 @@ class Code:
     jaxpr: Jaxpr
     call: Callable[..., Array]  # of the data, the point's leaves and the arguments' leaves
     mesh: AbstractMesh | None  # if it spreads its own work over devices
+    for_few: "Code | None" = None  # another form, if that is faster on a few points in turn
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,9 @@ class TracedFunction:
 
     def __call__(self, x: PyTree, *args: PyTree) -> Array:
         return self.code.call(*self.data, *jax.tree.leaves((x, args)))
+
+    def for_few(self) -> "TracedFunction":
+        return TracedFunction(self.data, self.code.for_few or self.code)
 
     @property
     def size(self) -> int:
