@@ -1,6 +1,6 @@
 """Steps that algorithms share."""
 
-from typing import cast
+from typing import Protocol, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,23 +36,30 @@ def better_first(cost: Array, a: Array, b: Array) -> Array:
     return compute_once(jnp.stack([jnp.where(swap, b, a), jnp.where(swap, a, b)]))
 
 
+class Breeder(Protocol):
+    """The settings of an algorithm that selects, crosses and mutates a whole generation."""
+
+    @property
+    def selection(self) -> Selection: ...
+    @property
+    def crossover(self) -> Crossover | None: ...
+    @property
+    def mutation(self) -> Mutation | None: ...
+    @property
+    def crossover_rate(self) -> Scalar: ...
+    @property
+    def mutation_rate(self) -> Scalar | None: ...
+
+
 def offspring(
-    key: Array,
-    genes: Genes,
-    x: Genomes,
-    cost: Cost,
-    *,
-    selection: Selection,
-    crossover: Crossover,
-    crossover_rate: Scalar,
-    mutation: Mutation,
-    mutation_rate: Scalar | None,
+    own: Breeder, key: Array, genes: Genes, x: Genomes, cost: Cost, sbx: Crossover = ops.sbx
 ) -> Genomes:
-    """As many children as there are members `x`: select, cross, mutate."""
+    """As many children as there are members `x`. `sbx` is as in `usual_operators`."""
+    crossover, mutation = usual_operators(genes, own.crossover, own.mutation, sbx)
     select_key, cross_key, mutate_key = random.split(key, 3)
-    a, b = take(x, couples(selection, select_key, cost, (len(x) + 1) // 2))
-    children = compute_once(brood(crossover, cross_key, a, b, genes, crossover_rate))
-    return mutate(mutation, mutate_key, children[: len(x)], genes, mutation_rate)
+    a, b = take(x, couples(own.selection, select_key, cost, (len(x) + 1) // 2))
+    children = compute_once(brood(crossover, cross_key, a, b, genes, own.crossover_rate))
+    return mutate(mutation, mutate_key, children[: len(x)], genes, own.mutation_rate)
 
 
 def best_of(batch: Batch) -> Population:

@@ -8,7 +8,6 @@ from jaxevo.algorithms.breeding import (
     check_elites,
     everyone,
     offspring,
-    usual_operators,
 )
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Space
@@ -55,18 +54,7 @@ class GA(Algorithm[Population]):
         return Population(batch.x, batch.cost)
 
     def ask(self, key: Array, genes: Genes, state: Population) -> tuple[Array, Array, Population]:
-        crossover, mutation = usual_operators(genes, self.crossover, self.mutation)
-        children = offspring(
-            key,
-            genes,
-            state.x,
-            state.cost,
-            selection=self.selection,
-            crossover=crossover,
-            crossover_rate=self.crossover_rate,
-            mutation=mutation,
-            mutation_rate=self.mutation_rate,
-        )
+        children = offspring(self, key, genes, state.x, state.cost)
         return children, everyone(children), state
 
     def tell(self, key: Array, genes: Genes, state: Population, batch: Batch) -> Population:

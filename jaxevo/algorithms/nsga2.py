@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxevo import ops
 from jaxevo._core.settings import flag
 from jaxevo.algorithms.base import Algorithm, Batch, OwnGenes, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, offspring, usual_operators
+from jaxevo.algorithms.breeding import everyone, offspring
 from jaxevo.algorithms.papers.adaptive_breeding import Breeding, Recipe
 from jaxevo.fast import compute_once, take, update_if
 from jaxevo.ops._common import joined
@@ -124,18 +124,7 @@ class NSGA2(Algorithm[State]):
                 self._recipe(), key, genes, state.members, state.eta, standing
             )
             return x, mask, state._replace(breeding=breeding)
-        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, _BOUNDED_SBX)
-        x = offspring(
-            key,
-            genes,
-            state.members.x,
-            standing,
-            selection=self.selection,
-            crossover=crossover,
-            crossover_rate=self.crossover_rate,
-            mutation=mutation,
-            mutation_rate=self.mutation_rate,
-        )
+        x = offspring(self, key, genes, state.members.x, standing, _BOUNDED_SBX)
         return x, everyone(x), state
 
     def tell(self, key: Array, genes: OwnGenes, state: State, batch: Batch) -> State:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxevo import ops, random
 from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, offspring, usual_operators
+from jaxevo.algorithms.breeding import everyone, offspring
 from jaxevo.algorithms.nsga2 import Members
 from jaxevo.fast import compute_once, order, take
 from jaxevo.fast.fronts import fronts_of
@@ -88,19 +88,9 @@ class NSGA3(Algorithm[State]):
         )
 
     def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
-        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
         cost = state.members.cost
-        x = offspring(
-            key,
-            genes,
-            state.members.x,
-            jnp.where(is_usable(cost), 0, cost[:, 0]),
-            selection=self.selection,
-            crossover=crossover,
-            crossover_rate=self.crossover_rate,
-            mutation=mutation,
-            mutation_rate=self.mutation_rate,
-        )
+        violation = jnp.where(is_usable(cost), 0, cost[:, 0])
+        x = offspring(self, key, genes, state.members.x, violation, NARROW_SBX)
         return x, everyone(x), state
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:

@@ -17,7 +17,7 @@ from jaxevo.engine.drivers.answers import ADDED, Answers, kept_for, refuse_unlik
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.host_values import narrowed
+from jaxevo.engine.run.host_values import narrowed, placed
 from jaxevo.engine.run.shapes import stacked_shapes
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
@@ -118,17 +118,6 @@ def take_up(task: Task, table: RunTable) -> None:
     larger_budget.grant(table, task, functools.partial(_extended, task))
 
 
-def _placed(rows: PyTree, shape: tuple[int, ...], at: PyTree) -> PyTree:
-    """Arrays that begin with `shape`, hold `rows` at those places, and are zeros elsewhere."""
-
-    def fill(part: np.ndarray) -> np.ndarray:
-        whole = np.zeros(shape + part.shape[1:], part.dtype)
-        whole[at] = part
-        return whole
-
-    return jax.tree.map(fill, rows)
-
-
 class Stepper:
     """Some runs, from their start or from a saved `state`. They step once all are answered.
 
@@ -171,7 +160,7 @@ class Stepper:
         if self.answers is None:
             return self.mask
         runs, slots = rows_of(self.answers[:2], self.answers.slots != ADDED)
-        return self.mask & ~_placed(np.ones(len(runs), bool), self.mask.shape, (runs, slots))
+        return self.mask & ~placed(np.ones(len(runs), bool), self.mask.shape, (runs, slots))
 
     def ask(self, at: Places) -> tuple[PyTree, np.ndarray | None]:
         """The points at those places, and their keys if the objective is noisy."""
@@ -208,7 +197,7 @@ class Stepper:
         """The runs after a step with these answers, and values of their kind for no points."""
         task, is_added = self._task, answers.slots == ADDED
         if not self.started and is_complete and task.space.dtype == np.float32:
-            asked = _placed(
+            asked = placed(
                 answers.values.fun[~is_added], self.mask.shape, rows_of(answers[:2], ~is_added)
             )
             for population in asked:
@@ -223,9 +212,9 @@ class Stepper:
             # Padded to a power of two, so that few sizes are compiled.
             room = len(self.mask), max(16, 2 ** int(count - 1).bit_length())
             own = rows_of(Added._make((answers.genomes, is_added, values)), is_added)
-            added = _placed(own, room, (answers.runs[is_added], np.arange(count)))
+            added = placed(own, room, (answers.runs[is_added], np.arange(count)))
             values, at = rows_of((values, at), ~is_added)
-        values = _placed(values, self.mask.shape, at)
+        values = placed(values, self.mask.shape, at)
         if not is_complete:
             values.fun[self.pending] = np.nan
         return self._call(
@@ -236,7 +225,7 @@ class Stepper:
         """Pass the steps at which no run wants a value."""
         while not (mask := np.asarray(runs.mask)).any() and self._call(_any_running, runs.record):
             runs = self._call(
-                _next, self._numbers, runs, _placed(like, mask.shape, mask), None, form=True
+                _next, self._numbers, runs, placed(like, mask.shape, mask), None, form=True
             )
         self.waiting, self.mask, self._like, self.answers = runs, mask, like, None
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxevo._core import precision
 from jaxevo._core.futures import LONGEST_WAIT
 from jaxevo.engine.run.host import Host, refuse_gradients
-from jaxevo.engine.run.host_values import Told, narrowed, read_values, rows_in
+from jaxevo.engine.run.host_values import Told, narrowed, placed, read_values, rows_in
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, check_shape, with_excess_for
 from jaxevo.engine.storage.result import rows_of
@@ -159,17 +159,6 @@ class Calls:
         )
 
 
-def spread_out(values: Values, mask: np.ndarray) -> Values:
-    """`values`, which answer the slots in `mask`, with zeros in the other slots."""
-
-    def fill(part: np.ndarray) -> np.ndarray:
-        whole = np.zeros(mask.shape + part.shape[1:], part.dtype)
-        whole[mask] = part
-        return whole
-
-    return jax.tree.map(fill, values)
-
-
 def traced_values(
     task: Task, run_args: Args, genomes: Array, keys: Array | None, mask: Array | None
 ) -> Values:
@@ -203,7 +192,7 @@ def traced_values(
         values = values._replace(fun=check_shape(algorithm, values.fun), excess=None)
         if is_first and dtype == np.float32:
             precision.check_values(np.asarray(values.fun), sign, variables)
-        return spread_out(narrowed(values, dtype, sign), mask)
+        return placed(narrowed(values, dtype, sign), mask.shape, mask)
 
     points = jax.vmap(task.space.decode)(genomes)
     functions = task.objective, task.constraints, task.equalities

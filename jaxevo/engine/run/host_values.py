@@ -150,3 +150,14 @@ def narrowed(values: Values, dtype: np.dtype, sign: int) -> Values:
         precision.check_overflow(fun, sign)
     with np.errstate(over="ignore"):
         return values._replace(fun=fun.astype(dtype))  # type: ignore[arg-type]
+
+
+def placed(rows: PyTree, shape: tuple[int, ...], at: PyTree) -> PyTree:
+    """Arrays that begin with `shape`, hold `rows` at those places, and are zeros elsewhere."""
+
+    def fill(part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(shape + part.shape[1:], part.dtype)
+        whole[at] = part
+        return whole
+
+    return jax.tree.map(fill, rows)
