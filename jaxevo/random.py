@@ -131,8 +131,11 @@ def draw(
     """
     count = math.prod(shape)
     counter = lax.iota(np.uint32, _whole_vectors(count)) + jnp.asarray(start, np.uint32)
-    x, y = _threefry(key_words(key), counter)
-    return compute_once(transform(x ^ y))[:count].reshape(shape)
+    words = jnp.bitwise_xor(*_threefry(key_words(key), counter))
+    # In one loop with 64-bit numbers, the cipher would fill only half of each vector.
+    is_wide = jax.eval_shape(transform, words).dtype.itemsize > words.dtype.itemsize
+    numbers = transform(compute_once(words) if is_wide else words)
+    return compute_once(numbers)[:count].reshape(shape)
 
 
 def bits(key: Key, shape: Shape = ()) -> Array:

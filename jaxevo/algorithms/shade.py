@@ -15,7 +15,7 @@ from jaxevo import random
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import everyone
 from jaxevo.fast import compute_once, order, put_row, take, update_if
-from jaxevo.fast.indexing import put_rows, replace_rows
+from jaxevo.fast.indexing import put_rows, replace_rows, take_of_both
 from jaxevo.ops._common import Population, like
 from jaxevo.ops.selection.mating import someone_else
 from jaxevo.spaces import Reals
@@ -64,12 +64,15 @@ class SHADE(Algorithm[State]):
         )
 
     def _controls(self, words: Array, memory: Controls) -> Controls:
-        f, cr = compute_once(take(memory, random.to_below(words[0], self.memory)))
+        """Drawn in float32, whose digits are plenty for them, at a fraction of the cost."""
+        around = take(memory, random.to_below(words[0], self.memory))
+        f, cr = compute_once([each.astype(np.float32) for each in around])
         # The Cauchy distribution above 0, by its inverse: what drawing again until F > 0 gives.
         first = jnp.arctan(-10 * f)
         f = f + 0.1 * jnp.tan(first + random.to_unit(words[1], f.dtype) * (math.pi / 2 - first))
         cr = cr + 0.1 * random.to_normal(words[2], f.dtype)
-        return compute_once(Controls(jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
+        drawn = compute_once((jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
+        return Controls(*(each.astype(memory.f.dtype) for each in drawn))
 
     def _donors(self, words: Array, genes: Reals, state: State) -> tuple[Array, Array, Array]:
         """For each member: one of the best; another member; a third, or one from the archive."""
@@ -91,14 +94,17 @@ class SHADE(Algorithm[State]):
         )
 
         # Mutation: current-to-pbest/1, and halfway back from a bound
-        pool = compute_once(jnp.concatenate([x, state.archive]))
-        mutant = x + used.f[:, None] * (take(x, p) - x + take(x, a) - take(pool, b))
+        mutant = x + used.f[:, None] * (
+            take(x, p) - x + take(x, a) - take_of_both(x, state.archive, b)
+        )
         lower, upper = like(genes.lower, x), like(genes.upper, x)
         mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
         mutant = jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
 
         # Binomial crossover, with one gene forced
-        crossed = random.uniform(cross_key, x.shape, genes.dtype) < used.cr[:, None]
+        crossed = (
+            random.uniform(cross_key, x.shape, np.float32) < used.cr.astype(np.float32)[:, None]
+        )
         crossed |= lax.broadcasted_iota(np.int32, x.shape, 1) == forced[:, None]
         return jnp.where(crossed, mutant, x), everyone(x), state._replace(used=used)
 

@@ -104,6 +104,14 @@ def branch(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     )
 
 
+def either(is_first: Array, both: Callable[[], tuple[T, T]]) -> T:
+    """One of the two things that `both` returns. In turn, the other is never computed."""
+    return by_layout(
+        in_turn=lambda: lax.cond(is_first, lambda: both()[0], lambda: both()[1]),
+        side_by_side=lambda: choose(is_first, *both()),
+    )
+
+
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     """What the branch numbered `index` returns. An index past either end takes the branch there.
 

@@ -57,6 +57,18 @@ def take(tree: T, index: ArrayLike) -> T:
     return take_at(tree, index)
 
 
+def take_of_both(first: Array, second: Array, index: Array) -> Array:
+    """`take` from the rows of `first` and then `second`. In turn, joining them would be a copy."""
+
+    def from_either() -> Array:
+        own, later = jnp.minimum(index, len(first) - 1), jnp.maximum(index - len(first), 0)
+        return choose(index < len(first), take(first, own), take(second, later))
+
+    return by_layout(
+        in_turn=from_either, side_by_side=lambda: take(jnp.concatenate([first, second]), index)
+    )
+
+
 def take_spaced(array: Array, first: int, step: int, count: int, per: int) -> Array:
     """`array[..., (first + step * i) // per]` for i below `count`. Past the end, anything."""
     places = np.minimum((first + step * np.arange(count)) // per, array.shape[-1] - 1)
@@ -237,6 +249,28 @@ def compact(mask: Array) -> tuple[Array, Array]:
     place = compute_once(jnp.where(mask, running(jnp.add, mask.astype(np.int32)) - 1, len(mask)))
     rows = put(jnp.zeros(len(mask) + 1, np.int32), place, lax.iota(np.int32, len(mask)))
     return rows[:-1], place
+
+
+def at_set_bits(function: Callable[[Array], Array], mask: Array, x: Array) -> Array:
+    """`function` of each `x` where `mask` holds, and 0 elsewhere: one call for each, in turn.
+
+    A test of each place would be mispredicted half the time. So the mask is packed into words,
+    and a loop takes each word's bits away one by one.
+    """
+    count = math.ceil(len(x) / 32)
+    rows = compute_once(jnp.pad(mask.astype(np.uint32), (0, 32 * count - len(x)))).reshape(-1, 32)
+    words = compute_once(jnp.sum(rows << lax.iota(np.uint32, 32)[None], axis=1, dtype=np.uint32))
+
+    def in_word(out: Array, numbered: tuple[Array, Array]) -> tuple[Array, None]:
+        def at_lowest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            out, word = carry
+            place = 32 * numbered[0] + lax.population_count(~word & (word - 1))
+            return _write_slice(out, function(take(x, place)), place, 0), word & (word - 1)
+
+        return lax.while_loop(lambda carry: carry[1] != 0, at_lowest, (out, numbered[1]))[0], None
+
+    x = compute_once(x)
+    return lax.scan(in_word, jnp.zeros_like(x), (lax.iota(np.uint32, count), words))[0]
 
 
 def tabulated(function: Callable[[Array], T], index: Array, count: int) -> T:

@@ -17,6 +17,21 @@ _SMALL = 48  # variables up to which the loops beat a library call
 _WORTH_A_WAIT = 128  # variables beyond which a factor takes longer than a host wait
 
 
+def _pace(width: int) -> tuple[int, int]:
+    """How many rows of that `width` to add in one pass, and to what multiple to widen them.
+
+    LLVM unrolls a short pass that adds one row, and then vectorises none of it. With five rows
+    and no tail it is five times as fast, and the order of each sum is the same.
+    """
+    return (5, 8) if width >= 8 else (1, 1)
+
+
+def _in_groups(rows: Array, count: int, lanes: int) -> Array:
+    """`rows` in groups of `count`, and widened to a multiple of `lanes`. Zeros fill up."""
+    rows = jnp.pad(rows, ((0, -len(rows) % count), (0, -rows.shape[1] % lanes)))
+    return rows.reshape(len(rows) // count, count, rows.shape[1])
+
+
 @jax.jit
 def outer_sum(a: Array, b: Array) -> Array:
     """`a.T @ b` in full precision: the sum of the outer products of the rows.
@@ -34,10 +49,14 @@ def outer_sum(a: Array, b: Array) -> Array:
         return jnp.matmul(a.T, b, precision="highest")
 
     def loop() -> Array:
-        def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + rows[0][:, None] * rows[1][None], None
+        terms, lanes = _pace(b.shape[1]) if a.shape[1] > 1 else (1, 1)
+        groups = _in_groups(a, terms, 1), _in_groups(b, terms, lanes)
 
-        return lax.scan(add, jnp.zeros((a.shape[1], b.shape[1]), a.dtype), compute_once((a, b)))[0]
+        def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+            return sum((x[:, None] * y[None] for x, y in zip(*rows, strict=True)), total), None
+
+        zeros = jnp.zeros([each.shape[2] for each in groups], a.dtype)
+        return lax.scan(add, zeros, compute_once(groups))[0][:, : b.shape[1]]
 
     small = b.shape[1] <= _SMALL or a.shape[1] == 1
     return by_layout(in_turn=loop, side_by_side=library) if small else library()
@@ -87,18 +106,22 @@ def cholesky(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
     def loop() -> Array:
-        column = lax.iota(np.int32, len(matrix))
+        n, (terms, lanes) = len(matrix), _pace(len(matrix))
+        wide = compute_once(lax.collapse(_in_groups(matrix, terms, lanes), 0, 2))
+        column = lax.iota(np.int32, wide.shape[1])
 
         def next_row(j: Array, factor: Array) -> Array:
-            def eliminate(k: Array, row: Array) -> Array:
-                return row - take_at(factor, (k, j)) * take(factor, k)
+            def eliminate(group: Array, row: Array) -> Array:
+                for k in (group * terms + i for i in range(terms)):  # rows from j on are still 0
+                    row -= take_at(factor, (k, j)) * take(factor, k)
+                return row
 
-            row = lax.fori_loop(jnp.int32(0), j, eliminate, take(matrix, j))
-            return put_row(
-                factor, j, compute_once(jnp.where(column >= j, row / jnp.sqrt(take(row, j)), 0))
-            )
+            groups = lax.div(j + terms - 1, np.int32(terms))
+            row = lax.fori_loop(jnp.int32(0), groups, eliminate, take(wide, j))
+            row = jnp.where(column >= j, row / jnp.sqrt(take(row, j)), 0)
+            return put_row(factor, j, compute_once(row))
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), next_row, jnp.zeros_like(matrix))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros_like(wide))[:n, :n]
 
     return by_layout(in_turn=loop, side_by_side=library) if len(matrix) <= _SMALL else library()
 

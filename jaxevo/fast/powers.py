@@ -12,6 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.fast.fusion import compute_once
+from jaxevo.fast.indexing import at_set_bits
+from jaxevo.fast.layouts import by_layout
+
+_LOGS_ONE_BY_ONE = jax.__version_info__ < (0, 12)  # in float64, by calls to the C library
 _MANTISSA = 23  # bits
 _ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 _ROUNDER = np.float32(1.5 * 2**_MANTISSA)  # adding it leaves a number's nearest whole in the bits
@@ -39,6 +44,24 @@ def log(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def log_where(wanted: Array, x: Array) -> Array:
+    """`log(x)` where it is `wanted`. Elsewhere it is that or 0, whichever costs less."""
+    if x.dtype == np.float32 or not _LOGS_ONE_BY_ONE:
+        return log(x)
+    return by_layout(in_turn=lambda: _wanted_logs(wanted, x), side_by_side=lambda: log(x))
+
+
+@jax.custom_batching.custom_vmap
+def _wanted_logs(wanted: Array, x: Array) -> Array:
+    return at_set_bits(jnp.log, wanted.ravel(), x.ravel()).reshape(x.shape)
+
+
+@_wanted_logs.def_vmap
+def _all_logs(size: int, batched: list[bool], wanted: Array, x: Array) -> tuple[Array, bool]:
+    return jnp.log(x), batched[1]
+
+
+@jax.custom_jvp
 def exp(x: Array) -> Array:
     """For `x` within +-85."""
     if x.dtype != np.float32:
@@ -54,6 +77,11 @@ def exp(x: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float32)
 
 
+def stored_exp(x: Array) -> Array:
+    """`exp` in a loop of its own. Fused with its neighbours, it would wait on its own results."""
+    return compute_once(exp(compute_once(x)))
+
+
 def sine_and_cosine(x: Array) -> tuple[Array, Array]:
     """For `x` within +-pi / 2, to about 4e-6."""
     sine, cosine = (
@@ -63,4 +91,5 @@ def sine_and_cosine(x: Array) -> tuple[Array, Array]:
 
 
 log.defjvps(lambda tangent, value, x: tangent / x)
+log_where.defjvps(None, lambda tangent, value, wanted, x: jnp.where(wanted, tangent / x, 0))
 exp.defjvps(lambda tangent, value, x: tangent * value)

@@ -109,7 +109,7 @@ def ranks(values: Array) -> Array:
 
     def in_turn() -> Array:
         if len(values) <= _FEW:
-            return _count_ahead(values, len(values))
+            return ranks_among(values, len(values), index)
         if len(values) > _COUNTED:
             return _ranks_by_sorting(values)
         return _next_free(index, count_less(values))  # equal values share out their places
@@ -129,18 +129,12 @@ def places_in_groups(labels: Array, values: Array) -> Array:
     return _ranks_by_pairs(values, 0, len(values), labels, gap=1)
 
 
-def ranks_of_first(values: Array, count: Array) -> Array:
-    """`ranks` among the first `count` values, in the in-turn form. The rest stay put."""
-    index = lax.iota(np.int32, len(values))
-    return jnp.where(index < count, _count_ahead(values, count), index)
-
-
-def _count_ahead(values: Array, count: Array | int) -> Array:
-    """For each value, how many of the first `count` come before it."""
-    index = lax.iota(np.int32, len(values))
+def ranks_among(values: Array, count: Array | int, index: Array) -> Array:
+    """The `ranks` of those at `index` among the first `count` values, in the in-turn form."""
+    own = compute_once(take(values, index))
 
     def count_if_ahead(other: Array, total: Array) -> Array:
-        return total + _ahead(take(values, other), values, other < index).astype(np.int32)
+        return total + _ahead(take(values, other), own, other < index).astype(np.int32)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), count_if_ahead, jnp.zeros_like(index))
 

@@ -87,8 +87,10 @@ class Gaussian(NamedTuple):
 
     def noise(self, key: Array, count: int, first: Array | int = 0) -> Array:
         """`count` of the key's samples z, from the one numbered `first` on: eq. 38."""
-        n, normal = len(self.mean), functools.partial(random.to_normal, dtype=self.mean.dtype)
-        return random.draw(key, (count, n), normal, start=jnp.asarray(first, np.uint32) * n)
+        # A random direction needs no more digits than float32 has, and those cost a quarter.
+        n, normal = len(self.mean), functools.partial(random.to_normal, dtype=np.float32)
+        z = random.draw(key, (count, n), normal, start=jnp.asarray(first, np.uint32) * n)
+        return z.astype(self.mean.dtype)
 
     def steps(self, z: Array) -> Array:
         return z * self.factor[None] if self.diagonal else outer_sum(z.T, self.factor)  # y, eq. 39

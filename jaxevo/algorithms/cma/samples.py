@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
 from jaxevo.algorithms.cma.equations import Gaussian, Rates, Sums
-from jaxevo.fast import choose, compute_once, index_of_max, put_row, take, update_if
+from jaxevo.fast import choose, compute_once, put_row, take, update_if
 from jaxevo.fast.indexing import with_row
 from jaxevo.fast.layouts import IN_TURN, settled_layout
-from jaxevo.fast.ranking import ranks_from, ranks_of_first
+from jaxevo.fast.ranking import ranks_among, ranks_from
 
 T = TypeVar("T")
 
@@ -62,16 +63,18 @@ class Stored(NamedTuple):
         costs, full = put_row(self.cost, self.filled, cost), self.filled + 1 == rates.blocks
 
         def complete(tree: T) -> T:
-            size = rates.blocks * len(cost)
-            rank = ranks_of_first(costs.ravel(), size)
-            weights = compute_once(take(rates.weights, rank)).reshape(costs.shape)
+            size, within = rates.blocks * self.block, lax.iota(np.int32, self.block)
 
-            def add(block: Array, sums: Sums) -> Sums:
-                return sums.plus(*compute_once(take((weights, self.z, self.y), block)))
+            def add(block: Array, so_far: tuple[Sums, Array]) -> tuple[Sums, Array]:
+                rank = ranks_among(costs.ravel(), size, block * self.block + within)
+                own, z, y = take((costs, self.z, self.y), block)
+                sums = so_far[0].plus(*compute_once((take(rates.weights, rank), z, y)))
+                sought = rank[None] == jnp.stack([0, size // 2])[:, None]
+                return sums, jnp.max(jnp.where(sought, own[None], so_far[1][:, None]), axis=1)
 
-            sums = lax.fori_loop(jnp.int32(0), rates.blocks, add, Sums.zero(g))
+            nothing = Sums.zero(g), jnp.full(2, -jnp.inf, cost.dtype)
+            sums, (best, middle) = lax.fori_loop(jnp.int32(0), rates.blocks, add, nothing)
             sums = sums._replace(weight=jnp.sum(rates.weights))  # once, not block by block
-            best, middle = (take(costs.ravel(), index_of_max(rank == at)) for at in (0, size // 2))
             return update(sums, best, middle, tree)
 
         filled = jnp.where(full, 0, self.filled + 1)

@@ -1,5 +1,7 @@
 """Crossovers that draw each gene uniformly from an interval around the parents."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,6 +10,12 @@ from jaxevo import random
 from jaxevo._core.settings import keywords, non_negative
 from jaxevo.ops._common import RealSpace, inside, parents
 from jaxevo.types import Key
+
+
+def _shares(key: Key, a: Array) -> list[Array]:
+    """Uniform numbers for each child. They are drawn apart, so an unused child costs nothing."""
+    unit = functools.partial(random.to_unit, dtype=a.dtype)
+    return [random.draw(key, a.shape, unit, start) for start in (0, a.size)]
 
 
 def _between(u: Array, low: Array, high: Array, space: RealSpace | None, user: str) -> Array:
@@ -30,9 +38,11 @@ def pbx(
     (True, True)
     """
     a, b = parents(a, b)
-    u, reach = random.uniform(key, (2, *a.shape), a.dtype), alpha * jnp.abs(a - b)
-    c, d = (_between(u[i], at - reach, at + reach, space, "pbx") for i, at in enumerate((a, b)))
-    return c, d
+    (u, v), reach = _shares(key, a), alpha * jnp.abs(a - b)
+    return (
+        _between(u, a - reach, a + reach, space, "pbx"),
+        _between(v, b - reach, b + reach, space, "pbx"),
+    )
 
 
 @keywords(alpha=non_negative)
@@ -49,6 +59,6 @@ def blx(
     True
     """
     a, b = parents(a, b)
-    u, reach = random.uniform(key, (2, *a.shape), a.dtype), alpha * jnp.abs(a - b)
+    (u, v), reach = _shares(key, a), alpha * jnp.abs(a - b)
     low, high = jnp.minimum(a, b) - reach, jnp.maximum(a, b) + reach
-    return _between(u[0], low, high, space, "blx"), _between(u[1], low, high, space, "blx")
+    return _between(u, low, high, space, "blx"), _between(v, low, high, space, "blx")

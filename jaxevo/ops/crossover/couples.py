@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevo import random
+from jaxevo.fast.control import either
 from jaxevo.ops._common import checked
 from jaxevo.types import Crossover, Genes, Genomes, Key, Scalar
 
@@ -21,7 +22,8 @@ def cross(
 
 def one_child(crossover: Crossover, key: Key, a: Genomes, b: Genomes, genes: Genes) -> Genomes:
     """Either child of a couple, by a coin. A bit of the key itself saves a round of the cipher."""
-    return jnp.where(random.to_coin(random.key_words(key)[0]), *cross(crossover, key, a, b, genes))
+    is_first = random.to_coin(random.key_words(key)[0])
+    return either(is_first, lambda: cross(crossover, key, a, b, genes))
 
 
 def brood(

@@ -4,6 +4,7 @@ Equation numbers are those of section 2 in https://doi.org/10.1145/1276958.12771
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxevo import random
 from jaxevo._core import checks
 from jaxevo._core.settings import keywords, non_negative
 from jaxevo.fast import compute_once
-from jaxevo.fast.powers import exp, log
+from jaxevo.fast.powers import exp, log, log_where, stored_exp
 from jaxevo.ops._common import RealSpace, inside, like, parents, reals
 from jaxevo.spaces import Reals
 from jaxevo.types import Key
@@ -41,7 +42,7 @@ def draw(key: Key, a: Array, mode: str, swap: bool = False) -> Draw:
     return Draw(u[..., :1], crossed | (mode == "line"), swapped & swap)
 
 
-def log_spread(u: Array) -> Array:
+def log_spread(u: Array, log: Callable[[Array], Array] = log) -> Array:
     """(eta + 1) log(beta): the logarithm of 2u up to a half, of 1 / (2 - 2u) above it."""
     return jnp.where(u <= 0.5, 1, -1).astype(u.dtype) * log(2 * jnp.minimum(u, 1 - u))
 
@@ -54,6 +55,12 @@ def spread(u: Array, eta: ArrayLike) -> Array:
 def reach(numbers: Draw, beta: Array) -> Array:
     """w in eq. 3 and 4, written as: the child of a with mate b is a + w (a - b)."""
     return jnp.where(numbers.crossed, (jnp.where(numbers.swapped, -beta, beta) - 1) / 2, 0)
+
+
+def _reach_by_variable(numbers: Draw, eta: float) -> Array:
+    """`reach` with a `spread` for each crossed variable, of numbers on one long axis."""
+    logs = log_spread(numbers.u, functools.partial(log_where, numbers.crossed))
+    return compute_once(reach(numbers, stored_exp(logs * (1 / (eta + 1.0)))))
 
 
 def _bounded_reaches(key: Key, a: Array, b: Array, genes: Reals, eta: float) -> tuple[Array, Array]:
@@ -74,8 +81,12 @@ def _bounded_reaches(key: Key, a: Array, b: Array, genes: Reals, eta: float) -> 
 
     def cut_reach(downward: Array) -> Array:
         cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
-        beyond = exp(jnp.maximum(log(cut) * (eta + 1.0), -40)) / 2
-        return compute_once(reach(numbers, spread(numbers.u * (1 - beyond), eta))).reshape(a.shape)
+        # Most parents are so far from the bound that the share beyond it is lost in rounding.
+        matters = numbers.crossed & (cut > jnp.exp(-41 / (eta + 1.0)))
+        power = jnp.where(matters, log_where(matters, cut) * (eta + 1.0), -40)
+        beyond = stored_exp(jnp.maximum(power, -40)) / 2
+        within = numbers._replace(u=numbers.u * (1 - beyond))
+        return _reach_by_variable(within, eta).reshape(a.shape)
 
     return cut_reach(a_is_lower), cut_reach(~a_is_lower)
 
@@ -112,10 +123,8 @@ def sbx(
     if mode == "bounded":
         from_a, from_b = _bounded_reaches(key, a, b, reals(space, "sbx(mode='bounded')"), eta)
     elif mode == "per_variable":
-        # Short loops over one long axis: fused together they would wait on their own results.
         numbers = _per_variable(random.twin_bits(key, a.size), a.dtype)
-        beta = exp(compute_once(log_spread(numbers.u)) * (1 / (eta + 1.0)))
-        from_a = from_b = compute_once(reach(numbers, beta)).reshape(a.shape)
+        from_a = from_b = _reach_by_variable(numbers, eta).reshape(a.shape)
     else:
         numbers = draw(key, a, mode)
         from_a = from_b = reach(numbers, compute_once(spread(numbers.u, eta)))
