@@ -110,8 +110,8 @@ def check_values(cost: np.ndarray, sign: float = 1.0, variables: int = 1) -> Non
 
 def check_overflow(cost: np.ndarray, sign: float) -> None:
     """Warn if a value is too good for float32, which would rank all such values as equal."""
-    good = sign * cost[np.isfinite(cost)]
-    if good.size and good.min() < float(_SINGLE.min):
+    beyond = np.count_nonzero(sign * cost < float(_SINGLE.min))
+    if beyond and beyond > np.count_nonzero(sign * cost == -np.inf):
         warn(
             f"The objective has values beyond {sign * _SINGLE.min:.2g}, which are all infinite in "
             f"float32. Scale them or take their logarithm, or {USE_FLOAT64}."

@@ -141,7 +141,7 @@ def for_each(function: Callable[[Array], Array], rows: Array) -> Array:
     )
 
 
-def map_rows(function: Callable[[PyTree], Array], rows: PyTree) -> Array:
+def map_rows(function: Callable[[PyTree], T], rows: PyTree) -> T:
     """`for_each` over many rows, which in turn is a loop."""
     return by_layout(
         in_turn=lambda: lax.map(function, rows), side_by_side=lambda: jax.vmap(function)(rows)

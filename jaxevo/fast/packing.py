@@ -1,72 +1,102 @@
-"""A loop whose small values travel in one array.
+"""Many small arrays as one.
 
 Side by side, each counter that a loop carries is a launch to update and often another to copy.
-Joined, they are all one launch.
+From Python, each argument and result of a call costs microseconds. Joined, they count as one.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
+from types import ModuleType
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.lookahead import loop_ahead
-from jaxevo.types import Args, PyTree
+from jaxevo.types import AnyArray, Args, PyTree
 
-Packed = tuple[dict[str, Array], list[Array]]  # the joined arrays by type, and the large ones
+T = TypeVar("T")
 
-_SMALL = 256  # elements
+_SMALL = 256  # elements, for what a loop carries
 
 
-def _word_of(leaf: jax.ShapeDtypeStruct) -> np.dtype | None:
+def _word_of(leaf: PyTree, largest: int) -> str | None:
     """The type of the array that `leaf` travels in, if it joins one."""
-    if 0 < leaf.size <= _SMALL and leaf.dtype in (bool, np.int32, np.uint32, np.float32):
-        return np.dtype(np.uint32)
-    return np.dtype(np.uint64) if 0 < leaf.size <= _SMALL and leaf.dtype == np.float64 else None
+    if 0 < leaf.size <= largest and leaf.dtype in (bool, np.int32, np.uint32, np.float32):
+        return "uint32"
+    return "uint64" if 0 < leaf.size <= largest and leaf.dtype == np.float64 else None
 
 
-def _recast(array: Array, dtype: np.dtype) -> Array:
-    is_flag = np.dtype(bool) in (array.dtype, dtype)
-    return array.astype(dtype) if is_flag else lax.bitcast_convert_type(array, dtype)
+def _recast(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    if np.dtype(bool) in (array.dtype, dtype):
+        return array.astype(dtype)
+    is_on_host = isinstance(array, np.ndarray)
+    return array.view(dtype) if is_on_host else lax.bitcast_convert_type(array, dtype)
 
 
-class _Packer:
-    """For trees of one form."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Form:
+    """What a parcel holds. Equal ones are one object, which is quick to compare."""
 
-    def __init__(self, tree: PyTree) -> None:
-        self._models, self._structure = jax.tree.flatten(jax.eval_shape(lambda: tree))
-        self._words = [_word_of(model) for model in self._models]
+    structure: PyTree
+    leaves: tuple[tuple[tuple[int, ...], np.dtype, str | None], ...]  # shape, dtype and word
 
-    def packed(self, tree: PyTree) -> Packed:
-        leaves = list(zip(jax.tree.leaves(tree), self._words, strict=True))
+
+_form = remembered(16 * PROGRAMS)(_Form)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parcel(Generic[T]):
+    """A pytree whose small leaves are joined by type."""
+
+    joined: dict[str, AnyArray]
+    large: list[Array]
+    form: _Form = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: T, largest: int, xp: ModuleType = jnp) -> "Parcel[T]":
+        """Leaves of up to `largest` elements are small. If `xp` is NumPy, nothing is compiled."""
+        leaves, structure = jax.tree.flatten(tree)
+        both = [(leaf, _word_of(jax.typeof(leaf), largest)) for leaf in leaves]
         joined = {
-            word.name: jnp.concatenate([_recast(a, word).ravel() for a, w in leaves if w is word])
-            for word in dict.fromkeys(self._words)
+            word: xp.concatenate(
+                [
+                    _recast(xp.asarray(a, jax.typeof(a).dtype), np.dtype(word)).ravel()
+                    for a, w in both
+                    if w == word
+                ]
+            )
+            for word in dict.fromkeys(word for _, word in both)
             if word is not None
         }
-        return joined, [leaf for leaf, word in leaves if word is None]
+        kinds = tuple((np.shape(leaf), jax.typeof(leaf).dtype, word) for leaf, word in both)
+        return cls(joined, [leaf for leaf, word in both if word is None], _form(structure, kinds))
 
-    def unpacked(self, packed: Packed) -> PyTree:
-        joined, leaves, rest, used = packed[0], [], iter(packed[1]), dict.fromkeys(packed[0], 0)
-        for model, word in zip(self._models, self._words, strict=True):
+    def opened(self) -> T:
+        leaves, large, used = list[AnyArray](), iter(self.large), dict.fromkeys(self.joined, 0)
+        for shape, dtype, word in self.form.leaves:
             if word is None:
-                leaves.append(next(rest))
+                leaves.append(next(large))
                 continue
-            start, used[word.name] = used[word.name], used[word.name] + model.size
-            part = lax.slice_in_dim(joined[word.name], start, used[word.name])
-            leaves.append(_recast(part.reshape(model.shape), model.dtype))
-        return jax.tree.unflatten(self._structure, leaves)
+            start, used[word] = used[word], used[word] + math.prod(shape)
+            leaves.append(_recast(self.joined[word][start : used[word]].reshape(shape), dtype))
+        return jax.tree.unflatten(self.form.structure, leaves)
+
+    def opened_on_host(self) -> T:
+        """With NumPy arrays for the small leaves. It compiles nothing."""
+        return dataclasses.replace(self, joined=jax.device_get(self.joined)).opened()
 
 
 def packed_loop(turns: int, body: Callable[..., Args], *trees: PyTree) -> Args:
     """`trees = body(number, *trees)`, for some `turns`. Each tree travels in arrays of its own."""
-    packers = [_Packer(tree) for tree in trees]
 
-    def turn(number: Array, carry: list[Packed]) -> list[Packed]:
-        return list(
-            map(_Packer.packed, packers, body(number, *map(_Packer.unpacked, packers, carry)))
-        )
+    def turn(number: Array, carry: list[Parcel]) -> list[Parcel]:
+        return [Parcel.of(tree, _SMALL) for tree in body(number, *map(Parcel.opened, carry))]
 
-    last = loop_ahead(turns, turn, list(map(_Packer.packed, packers, trees)))
-    return tuple(map(_Packer.unpacked, packers, last))
+    last = loop_ahead(turns, turn, [Parcel.of(tree, _SMALL) for tree in trees])
+    return tuple(map(Parcel.opened, last))

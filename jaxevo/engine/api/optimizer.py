@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import weakref
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -201,7 +202,8 @@ class Optimizer:
         told.check_rows(len(chosen), "points asked" if rows is None else "rows")
         if len(chosen):
             at = rows_of(asked, chosen)
-            self._take(self._stepper.answers_at(at, self._read(told, self._stepper.ask(at)[0])))
+            found = self._read(told, self._stepper.ask(at)[0])
+            self._take(lambda stepper: stepper.tell_at(at, found))
 
     @own_settings()
     def add(
@@ -226,14 +228,15 @@ class Optimizer:
         _refuse_between_codes(task, genomes, x)
         runs = np.zeros(len(genomes), int)
         points = jax.vmap(task.space.decode)(genomes)
-        self._take(Answers(runs, runs + ADDED, np.asarray(genomes), self._read(told, points)))
+        answers = Answers(runs, runs + ADDED, np.asarray(genomes), self._read(told, points))
+        self._take(lambda stepper: stepper.tell(answers))
 
     def _read(self, told: Told, points: PyTree) -> Values:
         return read_values("values", told, self._tolerance, points, self._task.space.dtype)
 
-    def _take(self, answers: Answers) -> None:
+    def _take(self, tell: Callable[[Stepper], None]) -> None:
         later = copy.copy(self._stepper)
-        later.tell(answers)
+        tell(later)
         is_late = self._watch.is_over
         if self._saved is not None:
             self._saved.offer(later, is_last=is_late or not later.mask.any())

@@ -45,10 +45,9 @@ def record_shapes(shared: Task, one: PerRun) -> Record:
 
 
 def compiled(*programs: jax.stages.Traced) -> list[jax.stages.Compiled]:
-    """All at the same time."""
-    lowered = [program.lower() for program in programs]
-    with ThreadPoolExecutor(len(lowered)) as pool:
-        return results_of([pool.submit(program.compile) for program in lowered])
+    """All at the same time. The last takes longest, so it starts while the others are lowered."""
+    with ThreadPoolExecutor(len(programs)) as pool:
+        return results_of([pool.submit(each.lower().compile) for each in programs[::-1]][::-1])
 
 
 def to_host(leaf: AnyArray) -> AnyArray:

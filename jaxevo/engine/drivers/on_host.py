@@ -1,7 +1,10 @@
 """Runs of a host objective: stepped from Python, a tile of them together."""
 
 import contextlib
+import functools
+import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,54 +16,93 @@ from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.host_calls import Calls
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable, Tile
+from jaxevo.types import PyTree
 
 _TILE = 128  # the most runs whose points an executor gets together
 _BATCHED_TILE = 4096  # and a batched objective
+_NUMBERS = float, int, np.float32, np.integer
 
 
 def _tile_size(request: Request) -> int:
-    most = _BATCHED_TILE if request.host and request.host.is_batched else _TILE
+    most = _BATCHED_TILE if request.host and request.host.batched else _TILE
     return max(1, min(most, 2**30 // memory.footprint(request.task)[0]))
 
 
-def _calls(request: Request, stepper: Stepper, rows: np.ndarray, at: Places) -> Calls:
+def _calls(
+    request: Request, stepper: Stepper, rows: np.ndarray, at: Places, made: Sequence[PyTree] = ()
+) -> Calls:
     assert request.host is not None
     points, keys = stepper.ask(at)
-    return Calls(request.host, points, rows[at[0]], keys)
+    return Calls(request.host, points, rows[at[0]], keys, made)
+
+
+def _is_usual(value: PyTree) -> bool:
+    """Whether it is one number that every dtype holds."""
+    return isinstance(value, _NUMBERS) and not 1e38 < abs(value) < math.inf  # type: ignore[operator]
 
 
 class _InHand:
     """A tile's runs, and the calls of their present step."""
 
     def __init__(self, request: Request, table: RunTable, tile: Tile, watch: Watch) -> None:
+        assert request.host is not None
         self._request, self._table, self.rows, self._watch = request, table, tile.rows, watch
+        self._host, self._dtype = request.host, request.task.space.dtype
+        self._args = [self._host.args_for(row) for row in self.rows.tolist() if self._host.is_plain]
         self._stepper = Stepper(request.task, request.starts(tile.rows), tile.state, watch)
         self._stepper.recall(tile.rows, table.answers)
         self._asked: tuple[Places, Calls] | None = None
 
-    def _ask(self) -> tuple[Places, Calls]:
-        pending = self._stepper.pending
-        # Under a time limit, each run gets one value before any gets its second.
-        at = np.nonzero(pending.T)[::-1] if self._watch.has_limit else np.nonzero(pending)
-        return at, _calls(self._request, self._stepper, self.rows, at)
+    def _in_order(self, pending: np.ndarray) -> Places:
+        """Under a time limit, each run gets one value before any gets its second."""
+        return pending.T.nonzero()[::-1] if self._watch.has_limit else pending.nonzero()
+
+    def _ask(self, made: Sequence[PyTree] = ()) -> tuple[Places, Calls]:
+        at = self._in_order(self._stepper.pending)
+        return at, _calls(self._request, self._stepper, self.rows, at, made)
 
     def _take_answers(self) -> None:
         if self._asked is None:
             return
         at, calls = self._asked
-        if taken := calls.taken(self._request.task.space.dtype):
+        if taken := calls.taken(self._dtype):
             self._asked = self._asked if calls.left else None
-            self._stepper.tell(self._stepper.answers_at(rows_of(at, taken[0]), taken[1]))
+            which, values = taken
+            self._stepper.tell_at((at[0][which], at[1][which]), values)
+
+    def _plain_values(
+        self, until: float, mask: np.ndarray, points: np.ndarray
+    ) -> np.ndarray | None:
+        """A step's values, without the books that would take longer than a step of few points.
+
+        Anything unusual, be it a value, an error or the clock, leaves the step to `Calls`.
+        """
+        fun, args = self._host.one_by_one["fun"], self._args
+        values, made = np.zeros(mask.shape, self._dtype), list[PyTree]()
+        try:
+            for run, slot in zip(*self._in_order(mask), strict=True):
+                made.append(value := fun(points[run, slot].copy(), *args[run]))
+                if not _is_usual(value) or time.perf_counter() > until:
+                    return None
+                values[run, slot] = value
+            made = []
+            return values
+        finally:
+            if made:
+                self._asked = self._ask(made)
 
     def advance(self, seconds: float) -> None:
-        until = time.perf_counter() + seconds
-        while self._stepper.mask.any():
+        until, stepper = time.perf_counter() + seconds, self._stepper
+        while np.count_nonzero(stepper.mask):
             self._asked = self._asked or self._ask()
             self._asked[1].work(until - time.perf_counter())
             self._take_answers()
+            if self._host.is_plain and stepper.can_sprint and time.perf_counter() < until:
+                stepper.sprint(functools.partial(self._plain_values, until))
             if time.perf_counter() > until:
                 break
-        self._stepper.note_in(self._table, self.rows)
+        self._take_answers()
+        stepper.note_in(self._table, self.rows)
 
     def cancel(self) -> None:
         if self._asked is not None:
@@ -81,7 +123,7 @@ def _objectives(request: Request, table: RunTable, rows: np.ndarray, watch: Watc
     if table.has_begun:
         return table.result.objectives
     if not table.answers:
-        is_batched = request.host is not None and request.host.is_batched
+        is_batched = request.host is not None and request.host.batched
         own = rows[: _tile_size(request) if is_batched else 1]
         stepper = Stepper(request.task, request.starts(own), watch=watch)
         at = rows_of(np.nonzero(stepper.mask), slice(None if is_batched else 1))

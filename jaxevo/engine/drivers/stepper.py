@@ -1,15 +1,15 @@
 """Ask and tell from Python, over several runs at once."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevo._core import precision
 from jaxevo.engine.drivers import larger_budget
@@ -27,23 +27,50 @@ from jaxevo.engine.storage.result import Result, Status, rows_of
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
 from jaxevo.fast import choose
-from jaxevo.fast.cache import bounded_jit
+from jaxevo.fast.cache import PROGRAMS, bounded_jit, own_jit, remembered
+from jaxevo.fast.control import map_rows
 from jaxevo.fast.kernel import kernel
 from jaxevo.fast.layouts import by_layout, settled_as, settled_layout
+from jaxevo.fast.packing import Parcel
 from jaxevo.types import PyTree
 
 T = TypeVar("T")
 Places = tuple[np.ndarray, ...]
 
+_SMALL = 2**12  # elements, up to which a copy at each step costs less than another argument
+
 
 def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
-    return by_layout(
-        in_turn=kernel(lambda: lax.map(lambda one: function(*one), per_run)),
-        side_by_side=lambda: jax.vmap(function)(*per_run),
-    )
+    return map_rows(lambda one: function(*one), per_run)
+
+
+def _in_one_piece(function: Callable[..., T]) -> Callable[..., T]:
+    """In turn, XLA's runtime would take longer over a step's many small parts than they do."""
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> T:
+        return by_layout(
+            in_turn=lambda: kernel(function)(*args), side_by_side=lambda: function(*args)
+        )
+
+    return call
+
+
+class _Runs(NamedTuple):
+    """Runs that wait. Python reads the last three at every step, and the rest seldom."""
+
+    waiting: Parcel[Waiting]
+    mask: Array
+    points: PyTree
+    keys: Array | None
+
+    @classmethod
+    def of(cls, runs: Waiting, xp: ModuleType = jnp) -> "_Runs":
+        return cls(Parcel.of(runs, _SMALL, xp), runs.mask, runs.points, runs.keys)
 
 
 @bounded_jit
+@_in_one_piece
 def _first(task: Task, starts: Start) -> Waiting:
     def one(start: Start) -> Waiting:
         return waiting.for_first(task, start.number, steps.first(task, start))
@@ -51,20 +78,26 @@ def _first(task: Task, starts: Start) -> Waiting:
     return _for_each_run(one, starts)
 
 
-@bounded_jit
+@_in_one_piece
 def _next(
-    task: Task, numbers: Array, runs: Waiting, values: Values, added: Added | None
-) -> Waiting:
+    call: Parcel[tuple[Task, Array]], runs: Parcel[Waiting], values: Values, added: Added | None
+) -> _Runs:
+    task, numbers = call.opened()
     told = functools.partial(waiting.told, task, masked_too=False)
-    return _for_each_run(told, numbers, runs, values, added)
+    return _Runs.of(_for_each_run(told, numbers, runs.opened(), values, added))
+
+
+_next_for = remembered(PROGRAMS)(lambda form: own_jit(_next))
 
 
 @bounded_jit
+@_in_one_piece
 def _ask_again(task: Task, runs: Waiting) -> Waiting:
     return _for_each_run(functools.partial(waiting.for_next, task), runs.record)
 
 
 @bounded_jit
+@_in_one_piece
 def _results(task: Task, records: Record) -> Result:
     return _for_each_run(functools.partial(steps.result, task), records)
 
@@ -130,29 +163,39 @@ class Stepper:
     ) -> None:
         refuse_gradients(task.algorithm)
         self._layout = settled_layout()  # for good: a state has the form of one layout
-        self._task, self._numbers = jax.device_put((task, starts.number))
-        self._watch, self._compiled = watch or Watch(), set[object]()
+        self._task, self._watch, self._compiled = task, watch or Watch(), set[object]()
+        self._shared = jax.device_put(Parcel.of((task, starts.number), _SMALL, np))
+        self._next = _next_for(jax.tree.structure(task))
         self._like: Values | None = None  # of no points, once some have been told
         self.answers: Answers | None = None
         if state is None:
-            self.waiting = self._call(_first, starts)
-            self.mask = np.asarray(self.waiting.mask)  # runs by slots; all off once all have ended
+            self._runs = _Runs.of(self._call(_first, task, starts), np)
+            self.mask = np.asarray(self._runs.mask)  # runs by slots; all off once all have ended
         else:
-            self._wait_at(self._call(_restored, state), rows_of(_best_values(state), slice(0)))
+            runs = jax.device_put(_Runs.of(self._call(_restored, task, state), np))
+            self._wait_at(runs, rows_of(_best_values(state), slice(0)))
 
     def _call(self, function: Callable[..., T], *args: PyTree, form: object = None) -> T:
         """The first call of each `form` may compile."""
-        is_new = (function, form) not in self._compiled
-        self._compiled.add((function, form))
-        with (
-            settled_as(self._layout),
-            self._watch.compiling() if is_new else contextlib.nullcontext(),
-        ):
-            return function(self._task, *args)
+        with settled_as(self._layout):
+            if (function, form) in self._compiled:
+                return function(*args)
+            self._compiled.add((function, form))
+            with self._watch.compiling():
+                return function(*args)
+
+    def _stepped(self, runs: _Runs, values: Values, added: Added | None = None) -> _Runs:
+        return self._call(
+            self._next, self._shared, runs.waiting, values, added, form=runs.waiting.form
+        )
 
     @property
     def started(self) -> bool:
-        return self.waiting.record is not None
+        return self._like is not None
+
+    @property
+    def waiting(self) -> Waiting:
+        return self._runs.waiting.opened_on_host()
 
     @property
     def pending(self) -> np.ndarray:
@@ -164,19 +207,52 @@ class Stepper:
 
     def ask(self, at: Places) -> tuple[PyTree, np.ndarray | None]:
         """The points at those places, and their keys if the objective is noisy."""
-        asked = self.waiting.points, self.waiting.keys
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[at], asked)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[at], self._runs[2:])
 
     def answers_at(self, at: Places, values: Values) -> Answers:
         return Answers(at[0], at[1], np.asarray(self.waiting.genomes)[at], values)
 
-    def tell(self, answers: Answers) -> None:
-        """Take some answers. With the last, go on to the next step that wants any."""
-        values = answers.values
-        values = values._replace(fun=check_shape(self._task.algorithm, values.fun))
+    def _checked(self, values: Values) -> Values:
+        values = Values(check_shape(self._task.algorithm, values.fun), *values[1:])
         if self._like is not None:
             refuse_unlike(self._like, values)
-        answers = answers._replace(values=values)
+        return values
+
+    def tell_at(self, at: Places, values: Values) -> None:
+        """`tell` the `values` of those places. A whole step's need not be kept as answers."""
+        if self._like is None or self.answers or len(at[0]) < np.count_nonzero(self.mask):
+            return self.tell(self.answers_at(at, values))
+        values = placed(self._for_the_algorithm(self._checked(values)), self.mask.shape, at)
+        self._wait_at(self._stepped(self._runs, values), self._like)
+
+    def sprint(self, values_at: Callable[[np.ndarray, np.ndarray], np.ndarray | None]) -> None:
+        """Step on for as long as `values_at(mask, points)` gives a number for every slot.
+
+        The points must be one array, and the values need no check and come with no constraints.
+        """
+        like = cast(Values, self._like)
+        with settled_as(self._layout):
+            while np.count_nonzero(self.mask):
+                if (fun := values_at(self.mask, np.asarray(self._runs.points))) is None:
+                    return
+                values = Values._make((fun, None, None))
+                self._wait_at(self._next(self._shared, self._runs.waiting, values, None), like)
+
+    @property
+    def can_sprint(self) -> bool:
+        """Whether a step of that kind has been compiled, and the next has no answers yet."""
+        is_compiled = (self._next, self._runs.waiting.form) in self._compiled
+        is_plain = isinstance(self._runs.points, jax.Array) and self._runs.keys is None
+        return (
+            is_compiled
+            and is_plain
+            and self.answers is None
+            and not self._task.algorithm.several_objectives
+        )
+
+    def tell(self, answers: Answers) -> None:
+        """Take some answers. With the last, go on to the next step that wants any."""
+        answers = answers._replace(values=self._checked(answers.values))
         answers = answers if self.answers is None else together([self.answers, answers])
         if np.count_nonzero(answers.slots != ADDED) < np.count_nonzero(self.mask):
             self.answers = answers
@@ -193,7 +269,14 @@ class Stepper:
         if fits.any():
             self.tell(rows_of(answers, fits))
 
-    def _after(self, answers: Answers, *, is_complete: bool) -> tuple[Waiting, Values]:
+    def _for_the_algorithm(self, values: Values) -> Values:
+        task = self._task
+        values = narrowed(values, task.space.dtype, task.sign)
+        if self._like is None:
+            return with_excess_for(task.algorithm, task.space.size, values)
+        return with_excess_like(self._like, values, np)
+
+    def _after(self, answers: Answers, *, is_complete: bool) -> tuple[_Runs, Values]:
         """The runs after a step with these answers, and values of their kind for no points."""
         task, is_added = self._task, answers.slots == ADDED
         if not self.started and is_complete and task.space.dtype == np.float32:
@@ -202,11 +285,7 @@ class Stepper:
             )
             for population in asked:
                 precision.check_values(population, task.sign, task.space.size)
-        values = narrowed(answers.values, task.space.dtype, task.sign)
-        if self._like is None:
-            values = with_excess_for(task.algorithm, task.space.size, values)
-        else:
-            values = with_excess_like(self._like, values, np)
+        values = self._for_the_algorithm(answers.values)
         like, at, added = rows_of(values, slice(0)), answers[:2], None
         if count := np.count_nonzero(is_added):
             # Padded to a power of two, so that few sizes are compiled.
@@ -217,28 +296,27 @@ class Stepper:
         values = placed(values, self.mask.shape, at)
         if not is_complete:
             values.fun[self.pending] = np.nan
-        return self._call(
-            _next, self._numbers, self.waiting, values, added, form=self.started
-        ), like
+        return self._stepped(self._runs, values, added), like
 
-    def _wait_at(self, runs: Waiting, like: Values) -> None:
+    def _wait_at(self, runs: _Runs, like: Values) -> None:
         """Pass the steps at which no run wants a value."""
-        while not (mask := np.asarray(runs.mask)).any() and self._call(_any_running, runs.record):
-            runs = self._call(
-                _next, self._numbers, runs, placed(like, mask.shape, mask), None, form=True
-            )
-        self.waiting, self.mask, self._like, self.answers = runs, mask, like, None
+        while not np.count_nonzero(mask := np.asarray(runs.mask)) and self._of(runs, _any_running):
+            runs = self._stepped(runs, placed(like, mask.shape, mask))
+        self._runs, self.mask, self._like, self.answers = runs, mask, like, None
+
+    def _of(self, runs: _Runs, function: Callable[[Task, Record], PyTree]) -> PyTree:
+        records = runs.waiting.opened_on_host().record
+        return jax.device_get(self._call(function, self._task, records))
 
     def result(self) -> Result:
         """So far. It counts the answers of an incomplete step as if the rest had failed."""
         if self.answers is None:
-            return jax.device_get(self._call(_results, self.waiting.record))
-        later, _ = self._after(self.answers, is_complete=False)
-        result = jax.device_get(self._call(_results, later.record))
+            return self._of(self._runs, _results)
+        result = self._of(self._after(self.answers, is_complete=False)[0], _results)
         evals = result.evals - self.pending.sum(axis=1, dtype=np.int32)
         status = np.full_like(result.status, Status.RUNNING)
         if self.started:
-            status = np.asarray(self._call(_results, self.waiting.record).status)
+            status = self._of(self._runs, _results).status
         reached = np.where(result.history.evals <= evals[:, None], result.history.evals, 0)
         history = dataclasses.replace(result.history, evals=reached)
         return result._with(evals=evals, status=status, history=history)

@@ -1,10 +1,12 @@
 """Calling the functions that run as ordinary Python."""
 
+import dataclasses
+import functools
+import itertools
 import math
 import time
-from collections.abc import Iterator
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Executor, Future, wait
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,8 @@ from jaxevo.spaces.options import opened, picks_in
 from jaxevo.types import Args, Objective, PyTree
 
 
-class HostObjective(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class HostObjective:
     """The user's functions and data, exactly as they were given."""
 
     fun: Objective
@@ -32,14 +35,35 @@ class HostObjective(NamedTuple):
     args: Args
     run_args: Args = ()
 
-    @property
+    @functools.cached_property
     def functions(self) -> dict[str, Objective]:
         given = {"fun": self.fun, "constraints": self.constraints, "equalities": self.equalities}
         return {name: each for name, each in given.items() if each is not None}
 
-    @property
-    def is_batched(self) -> bool:
-        return any(map(_is_batched, self.functions.values()))
+    @functools.cached_property
+    def batched(self) -> dict[str, Objective]:
+        return {name: each for name, each in self.functions.items() if _is_batched(each)}
+
+    @functools.cached_property
+    def one_by_one(self) -> dict[str, Objective]:
+        return {
+            name: each.fun if isinstance(each, Host) else each
+            for name, each in self.functions.items()
+            if name not in self.batched
+        }
+
+    @functools.cached_property
+    def executor(self) -> Executor | None:
+        hosts = [each for each in self.functions.values() if isinstance(each, Host)]
+        return next((each.executor for each in hosts if each.executor), None)
+
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether there is only an objective, which the calling thread calls point by point."""
+        return len(self.functions) == 1 and not self.batched and self.executor is None
+
+    def args_for(self, rows: int | np.ndarray) -> Args:
+        return self.args + rows_of(self.run_args, rows) if self.run_args else self.args
 
 
 def _is_batched(function: Objective) -> bool:
@@ -48,6 +72,15 @@ def _is_batched(function: Objective) -> bool:
 
 def _copied(leaf: PyTree) -> PyTree:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _each_point(points: PyTree) -> Iterable[PyTree]:
+    """Copies, as the user sees them."""
+    if isinstance(points, np.ndarray):  # the usual case, and far quicker
+        return points.copy()
+    (leaves, tree), has_options = jax.tree.flatten(points), picks_in(points)
+    each = (jax.tree.unflatten(tree, point) for point in zip(*map(np.array, leaves), strict=True))
+    return map(opened, each) if has_options else each
 
 
 def _call_all(
@@ -68,49 +101,46 @@ class Calls:
     """The evaluations of some `points`, which can be made a few at a time.
 
     Each belongs to one of the `rows` of `run_args`, and has one of the `keys` if there is noise.
+    The values of the first few may have been `made` already, if the objective is plain.
     """
 
     def __init__(
-        self, objective: HostObjective, points: PyTree, rows: np.ndarray, keys: np.ndarray | None
+        self,
+        objective: HostObjective,
+        points: PyTree,
+        rows: np.ndarray,
+        keys: np.ndarray | None,
+        made: Sequence[PyTree] = (),
     ) -> None:
         self._objective, self._points, self._rows, self._keys = objective, points, rows, keys
-        given = objective.functions
-        hosts = [each for each in given.values() if isinstance(each, Host)]
-        self._executor = next((each.executor for each in hosts if each.executor), None)
-        self._one_by_one = {
-            name: each.fun if isinstance(each, Host) else each
-            for name, each in given.items()
-            if not _is_batched(each)
-        }
-        self._waiting = self._single_calls() if self._one_by_one else iter(())
+        self._waiting: Iterator[tuple[int, Args]] = itertools.islice(
+            self._single_calls(), len(made), None if objective.one_by_one else 0
+        )
         self._futures: dict[Future, int] = {}
-        self._answers: dict[int, dict[str, PyTree]] = {}
+        self._answers = {i: {"fun": value} for i, value in enumerate(made)}
         self._columns: dict[str, PyTree] = {}  # what the batched functions gave
         self.left = len(rows)  # that have not been `taken`
 
     def _single_calls(self) -> Iterator[tuple[int, Args]]:
         objective, rows = self._objective, self._rows.tolist()
-        args = {row: objective.args + rows_of(objective.run_args, row) for row in set(rows)}
-        (leaves, tree), has_options = jax.tree.flatten(self._points), picks_in(self._points)
-        for i, point in enumerate(zip(*map(np.array, leaves), strict=True)):
+        args = {row: objective.args_for(row) for row in set(rows)}
+        for i, x in enumerate(_each_point(self._points)):
             luck = () if self._keys is None else (np.random.default_rng(self._keys[i]),)
-            x = jax.tree.unflatten(tree, point)
-            yield i, (self._one_by_one, opened(x) if has_options else x, luck, args[rows[i]])
+            yield i, (objective.one_by_one, x, luck, args[rows[i]])
 
     def work(self, seconds: float = math.inf) -> None:
         """Go on until all have been made or `seconds` have passed. A batch is not cut short."""
-        until = time.perf_counter() + (math.inf if self._objective.is_batched else seconds)
-        if self._executor is None:
+        until = time.perf_counter() + (math.inf if self._objective.batched else seconds)
+        if self._objective.executor is None:
             for i, call in self._waiting:
                 self._answers[i] = _call_all(*call)
                 if time.perf_counter() > until:
                     return
         else:
             for i, call in self._waiting:
-                self._futures[self._executor.submit(_call_all, *call)] = i
+                self._futures[self._objective.executor.submit(_call_all, *call)] = i
             self.wait(until)
-        functions = self._objective.functions.items()
-        self._columns = {name: self._batch(name, f) for name, f in functions if _is_batched(f)}
+        self._columns = {name: self._batch(name, f) for name, f in self._objective.batched.items()}
 
     def wait(self, until: float = math.inf) -> None:
         """For the calls that the executor holds."""
@@ -127,7 +157,7 @@ class Calls:
         objective, count = self._objective, len(self._rows)
         keys = self._keys if name == "fun" else None
         luck = () if keys is None else ([np.random.default_rng(key) for key in keys],)
-        args = objective.args + rows_of(objective.run_args, self._rows)
+        args = objective.args_for(self._rows)
         found = function(opened(jax.tree.map(np.copy, self._points)), *luck, *args)
         if (rows := rows_in(found)) != count:
             what = "one value and not a row of them" if rows is None else f"{rows} value(s)"
@@ -144,14 +174,14 @@ class Calls:
 
     def taken(self, dtype: np.dtype) -> tuple[np.ndarray, Values] | None:
         """Which points have been answered since the last time, if any, and their values."""
-        if self._objective.is_batched:
+        if self._objective.batched:
             which = np.arange(len(self._rows) if self._columns else 0)
         else:
             which = np.array(sorted(self._answers), int)
         if not len(which):
             return None
-        answers = [self._answers.pop(i) for i in which.tolist() if self._one_by_one]
-        told = {name: [each[name] for each in answers] for name in self._one_by_one}
+        answers = [self._answers.pop(i) for i in which.tolist() if self._objective.one_by_one]
+        told = {name: [each[name] for each in answers] for name in self._objective.one_by_one}
         told, self._columns, self.left = told | self._columns, {}, self.left - len(which)
         points = self._points if len(which) == len(self._rows) else rows_of(self._points, which)
         return which, read_values(

@@ -133,11 +133,12 @@ def read_values(name: str, told: Told, tolerance: float, points: PyTree, dtype: 
     """The answers for some `points`. The objective's keep all their digits until `narrowed`."""
     tables = {key: _table(key, rows, points) for key, rows in told.limits.items()}
     fun = _objectives(name, told.fun, points)
+    fun = fun.ravel() if fun.size == len(fun) else fun
+    if not tables:
+        return Values(fun, None)  # type: ignore[arg-type]
     limits = {key: table for key, (table, _) in tables.items()}
     with np.errstate(over="ignore", invalid="ignore"):
-        values = values_with(
-            fun.ravel() if fun.size == len(fun) else fun, limits, tolerance, dtype, np
-        )
+        values = values_with(fun, limits, tolerance, dtype, np)
     return (
         values if all(is_even for _, is_even in tables.values()) else values._replace(excess=None)
     )
