@@ -1,6 +1,6 @@
 """`python -m jaxevo`."""
 
-from jaxevo.cli import main
+from jaxevo.cli import command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command())

@@ -20,6 +20,8 @@ from jaxevo.studies.plots import front_plot
 from jaxevo.studies.study_file import StudyFile
 from jaxevo.types import Json
 
+_CACHE_BYTES = 2**30
+
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 Seed = Annotated[int, Option("--seed", "--key", help="The key.")]
 Progress = Annotated[bool | None, Option(help="Show a bar. Default: on a terminal.")]
@@ -211,6 +213,35 @@ def _folder(path: Path) -> Iterator[Path]:
 
 def _shown(progress: bool | None) -> bool:
     return sys.stderr.isatty() if progress is None else progress
+
+
+def _keep_compiled_programs() -> None:
+    """Turn JAX's persistent cache on, unless the user has set it up or turned it off."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # without a home, it only starts slower
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxevo"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+        if os.access(folder, os.W_OK):
+            _forget_the_oldest(folder)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _forget_the_oldest(folder: Path) -> None:
+    room = _CACHE_BYTES
+    for file in sorted(folder.glob("*-cache"), key=lambda file: -file.stat().st_mtime):
+        if (room := room - file.stat().st_size) < 0:
+            file.unlink(missing_ok=True)
+
+
+def command() -> int:
+    """`main`, in a process of its own."""
+    _keep_compiled_programs()
+    return main()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -197,3 +200,19 @@ def test_a_study_in_an_ascii_locale_with_blank_labels(tmp_path):
     for name, gap in ("report.md", " | "), ("summary.csv", ","):
         written = (tmp_path / name).read_text("utf-8")
         assert f"sphere-2{gap}GA{gap}" in written and f"sphere-2{gap}Å{gap}" in written
+
+
+def test_the_command_keeps_compiled_programs_unless_told_otherwise(tmp_path):
+    def run(**settings):
+        command = [sys.executable, "-m", "jaxevo", "run", "sphere", "--algorithm", "PSO", "-n", "2"]
+        env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)} | settings
+        return subprocess.run(
+            [*command, "--max-evals", "500"], env=env, capture_output=True, text=True
+        )
+
+    without = run(JAX_ENABLE_COMPILATION_CACHE="false")
+    assert "best x" in without.stdout and not any(tmp_path.iterdir())
+    assert run().stdout == without.stdout
+    assert list((tmp_path / "jaxevo").glob("*advance*"))
+    warm = run()
+    assert (warm.stdout, warm.stderr) == (without.stdout, "")

@@ -5,7 +5,6 @@ from benchmarks.cases import (
     growth,
     native,
     networks,
-    nsga2,
     nsga3,
     objectives,
     papers,
@@ -19,7 +18,6 @@ CASES = (
     | ga.CASES
     | rcma.CASES
     | papers.CASES
-    | nsga2.CASES
     | nsga3.CASES
     | networks.CASES
     | real_world.CASES

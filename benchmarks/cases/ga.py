@@ -5,19 +5,22 @@ from functools import partial
 import jax
 
 import jaxevo as je
-from benchmarks.harness import CORES, Case, Job, Side, jaxevo_job, on_every_core, over_devices
+from benchmarks.harness import CORES, Case, Job, Side, jaxevo_job, over_devices
 
 N, POPULATION, EVALS, RUNS = 30, 100, 20_000, 1024
+STEP = 0.05  # the deviation of a Gaussian mutation
 
 
 def evosax_job(name: str, problem, population: int, runs: int, evals: int) -> Job:
-    """One of evosax's algorithms with its default settings."""
+    """One of evosax's algorithms with its default settings, but the GA with its crossover on."""
     from evosax import algorithms
 
     chosen = problem()
     fun, low, high = jax.vmap(chosen.fun), chosen.space.lower, chosen.space.upper
     strategy = getattr(algorithms, name)(population, jax.numpy.zeros_like(low))
     params = strategy.default_params
+    if name == "SimpleGA":
+        strategy.std_schedule, params = lambda _: STEP, params.replace(crossover_rate=0.5)
     has_population = name in algorithms.population_based_algorithms
 
     def generation(state, key):
@@ -37,40 +40,33 @@ def evosax_job(name: str, problem, population: int, runs: int, evals: int) -> Jo
     return over_devices(one_run, runs, evals)
 
 
-def pygmo_run(seed: int) -> tuple[int, float]:
-    """pygmo's own compiled Rosenbrock, whose box is [-5, 10]: a Python one would slow it."""
-    import pygmo
-
-    generations = EVALS // POPULATION - 1
-    sga = pygmo.sga(generations, crossover="sbx", eta_c=15, m=1 / N, param_m=20, seed=seed)
-    first = pygmo.population(pygmo.rosenbrock(N), POPULATION, seed=seed)
-    last = pygmo.algorithm(sga).evolve(first)
-    return last.problem.get_fevals(), last.champion_f[0]
-
-
 PROBLEM = partial(je.problems.rosenbrock, N)
 
 
-def ours(name: str, algorithm=je.GA, runs=RUNS, evals=EVALS, dtype="float32") -> Side:
+def ours(name: str, algorithm=je.GA, runs=RUNS, evals=EVALS) -> Side:
     algorithm = partial(algorithm, population=POPULATION)
     settings = {"problem": PROBLEM, "algorithm": algorithm, "runs": runs, "max_evals": evals}
-    return Side(name, jaxevo_job, settings, dtype)
+    return Side(name, jaxevo_job, settings)
 
 
-_EVOSAX = {"problem": PROBLEM, "population": POPULATION, "runs": RUNS, "evals": EVALS}
+_EVOSAX = {"problem": PROBLEM, "population": POPULATION, "runs": 256, "evals": EVALS}
+_LIKE_EVOSAX = partial(
+    je.GA,
+    crossover=je.ops.uniform_crossover,
+    crossover_rate=1.0,
+    mutation=partial(je.ops.gaussian_mutation, sigma=STEP / 10.24),
+    mutation_rate=1.0,
+)
 CASES = {
     "ga": Case(
-        f"Rosenbrock-{N}, population {POPULATION}, {RUNS} runs of {EVALS:,} evaluations",
+        f"Rosenbrock-{N}, population {POPULATION}, 256 runs of {EVALS:,} evaluations",
         "median best",
         (
-            ours("`GA`"),
+            ours("`GA`, with evosax's crossover and mutation", _LIKE_EVOSAX, 256),
             Side(
                 "evosax `SimpleGA`", evosax_job, {"name": "SimpleGA", **_EVOSAX}, cpu_devices=CORES
             ),
-            Side("pygmo `sga`, 64 runs", on_every_core, {"one": pygmo_run, "count": 64}, "float64"),
-            ours("`GA`", dtype="float64"),
-            ours("`SelfAdaptiveSBX`", je.SelfAdaptiveSBX),
-            ours("`GA`, one run", runs=None),
+            ours("`GA`, with its own", runs=256),
         ),
     ),
     "many": Case(

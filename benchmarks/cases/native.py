@@ -6,6 +6,7 @@ import moocore
 import numpy as np
 
 import jaxevo as je
+from benchmarks.cases import nsga2
 from benchmarks.harness import Case, Side, jaxevo_job, on_every_core
 
 N, POPULATION, BOUND, REFERENCE = 30, 100, 5.12, (1.1, 1.1)
@@ -35,6 +36,17 @@ def genoxide_run(name: str, seed: int) -> tuple[int, float]:
     )
     found = search.run(gx.problems.Rosenbrock(N), evaluations=EVALS[name])
     return found.evaluations, found.best_fitness
+
+
+def pygmo_ga_run(seed: int) -> tuple[int, float]:
+    """On pygmo's own compiled Rosenbrock, whose box is [-5, 10]: a Python one would slow it."""
+    import pygmo
+
+    generations = EVALS["GA"] // POPULATION - 1
+    sga = pygmo.sga(generations, crossover="sbx", eta_c=15, m=1 / N, param_m=20, seed=seed)
+    first = pygmo.population(pygmo.rosenbrock(N), POPULATION, seed=seed)
+    last = pygmo.algorithm(sga).evolve(first)
+    return last.problem.get_fevals(), last.champion_f[0]
 
 
 def modcma_run(adaptation: str, seed: int) -> tuple[int, float]:
@@ -67,8 +79,11 @@ def case(name: str, runs: int, peers: dict) -> Case:
     return Case(title, quality, (Side(f"`{name}`", jaxevo_job, call, "float64"), *theirs))
 
 
+_PYGMO = {"GA": {"pygmo": pygmo_ga_run}, "SHADE": {}, "NSGA2": {"pygmo": nsga2.pygmo_run}}
 CASES = {
-    f"native-{name.lower()}": case(name, runs, {"genoxide": partial(genoxide_run, name)})
+    f"native-{name.lower()}": case(
+        name, runs, {"genoxide": partial(genoxide_run, name)} | _PYGMO[name]
+    )
     for name, runs in {"GA": 256, "SHADE": 128, "NSGA2": 64}.items()
 }
 CASES["native-cmaes"] = case(

@@ -103,9 +103,8 @@ CASES = {
         f"Rosenbrock-{N}, {RUNS} runs of {EVALS:,} evaluations",
         "median best",
         (
-            Side("`RCMA`", jaxevo_job, _OURS),
-            Side("direct `vmap`", direct_job, cpu_devices=CORES),
             Side("`RCMA`", jaxevo_job, _OURS, "float64"),
+            Side("direct `vmap`", direct_job, dtype="float64", cpu_devices=CORES),
             *([_PLAIN_C] if shutil.which("cc") else []),
         ),
     )

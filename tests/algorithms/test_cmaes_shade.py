@@ -83,7 +83,7 @@ def test_the_fold_stays_inside_and_has_an_inverse():
     np.testing.assert_allclose(fold(genes, unfold(genes, x)), x, atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [1, 7, 60])
+@pytest.mark.parametrize("n", [1, 7, 13, 60])
 def test_the_small_linear_algebra_agrees_with_numpy(n, layout):
     a = np.random.default_rng(0).normal(size=(n + 3, n))
     np.testing.assert_allclose(outer_sum(a, a), a.T @ a, atol=1e-12)

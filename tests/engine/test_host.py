@@ -95,3 +95,25 @@ def test_a_bad_tell_loses_nothing():
     np.testing.assert_array_equal(optimizer.ask(), points)
     optimizer.tell([1, 2])
     assert (optimizer.result.fun, optimizer.result.evals) == (2, 2)
+
+
+def test_an_odd_value_in_mid_step_is_read_with_care_and_evaluated_once(layout):
+    def search(dressed):
+        seen = []
+
+        def fun(x):
+            seen.append(x)
+            return dressed(float(np.sum(x**2)), len(seen))
+
+        call = {"key": 0, "runs": 2, "max_evals": 120, "algorithm": je.GA(population=6)}
+        return je.minimize(je.host(fun), je.Box(-1, 1, shape=2), **call), np.array(seen)
+
+    plain, points = search(lambda value, count: value)
+    other, others = search(lambda value, count: np.array(value) if count % 7 == 0 else value)
+    assert len(points) == 240
+    np.testing.assert_array_equal(other.x, plain.x)
+    np.testing.assert_array_equal(others, points)
+    with pytest.warns(UserWarning, match="all infinite in float32"):
+        search(lambda value, count: -1e300 if count == 99 else value)
+    with pytest.raises(TypeError, match="gave None"):
+        search(lambda value, count: None if count == 99 else value)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxevo.fast import powers
-from jaxevo.fast.indexing import put_rows
+from jaxevo.fast.indexing import at_set_bits, put_rows
 from jaxevo.fast.kernel_rules import sums_by_row
 from jaxevo.fast.ranking import index_of_max, index_of_min, order, order_in_groups, ranks
 from jaxevo.fast.running import capped_total, rising_total, running
@@ -85,3 +85,16 @@ def test_the_quick_logarithm_and_exponential_agree_with_numpy():
     np.testing.assert_allclose(jax.jit(powers.log)(x), np.log(x, dtype=float), **close)
     np.testing.assert_allclose(jax.jit(powers.exp)(y), np.exp(y, dtype=float), **close)
     assert jax.grad(lambda x: powers.exp(3 * powers.log(x)))(2.0) == pytest.approx(12)
+
+
+@pytest.mark.parametrize("count", [1, 31, 32, 70])
+def test_wanted_logarithms_have_the_bits_of_plain_ones(count, x64, layout):
+    rng = np.random.default_rng(count)
+    x, wanted = jnp.asarray(rng.random(count)), rng.random(count) < 0.5
+    expected = np.where(wanted, jnp.log(x), 0)
+    of_wanted = lambda x: jnp.where(wanted, powers.log_where(wanted, x), 0)  # noqa: E731
+    np.testing.assert_array_equal(jax.jit(of_wanted)(x), expected)
+    np.testing.assert_array_equal(at_set_bits(jnp.log, jnp.asarray(wanted), x), expected)
+    np.testing.assert_array_equal(jax.vmap(of_wanted)(jnp.stack([x, x]))[1], expected)
+    slopes = jax.grad(lambda x: of_wanted(x).sum())(x)
+    np.testing.assert_allclose(slopes, np.where(wanted, 1 / x, 0))

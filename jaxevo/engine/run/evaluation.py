@@ -67,11 +67,16 @@ def _is_host(task: Task) -> bool:
     return isinstance(task.objective, Function)
 
 
+def block_size(rows: int) -> int | None:
+    """In turn, a large batch goes in equal blocks of this size, which fit a kernel."""
+    sizes = (size for size in range(128, 15, -1) if rows % size == 0)
+    return next(sizes, None) if rows > 256 else None
+
+
 def _in_blocks(function: Callable[..., Values], genomes: Array, keys: Array | None) -> Values:
-    """`function(genomes, keys)`. On CPU a large batch goes in equal blocks that fit a kernel."""
+    """`function(genomes, keys)`."""
     rows = len(genomes)
-    block = next((size for size in range(128, 15, -1) if rows % size == 0), None)
-    if rows <= 256 or block is None:
+    if (block := block_size(rows)) is None:
         return function(genomes, keys)
 
     def in_turn() -> Values:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxevo._core.context import own_settings
 from jaxevo._core.futures import results_of
 from jaxevo.engine.drivers import job as jobs
-from jaxevo.engine.drivers.in_turn import loop
+from jaxevo.engine.drivers.in_turn import heavy, loop
 from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.drivers.turns import Turns
 from jaxevo.engine.drivers.watch import Watch
@@ -79,27 +79,37 @@ def _advance(
 class _Programs:
     """What serves every tile of one form, whatever the number of runs."""
 
-    start: jax.stages.Compiled
-    advance: jax.stages.Compiled
+    start: Callable[..., Record]  # this and the next take the threads that a run may use first
+    advance: Callable[..., tuple[Record, Result]]
+    records: Record  # the shapes of a tile's
     slots: int
     tile_bytes: int
     scratch: int  # bytes that they need while they run
     pace: float = 0.0  # evaluations a second in the last slice
 
 
+def _on_one_thread(program: jax.stages.Compiled) -> Callable[..., PyTree]:
+    return lambda threads, *args: program(*args)
+
+
 @remembered(PROGRAMS)
 def _programs(device: jax.Device, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
     run_bytes = shapes.size_in_bytes((jobs.record_shapes(task, one), one))
+    if heavy.suits(task, one):
+        own = heavy.Heavy(task, one)
+        return _Programs(own.start, own.advance, own.records, 1, run_bytes, _scratch(own.compiled))
     slots = max(1, min(16, 2**22 // run_bytes))
     tile, count = shapes.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
     traced = own_jit(_start).trace(task, tile, count)
-    start, advance = jobs.compiled(
-        traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count)
-    )
-    # Only now is it known what the objective itself needs.
-    scratch = max(map(memory.scratch_of, (start, advance)))
-    return _Programs(start, advance, slots, slots * run_bytes, scratch)
+    both = jobs.compiled(traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count))
+    start, advance = map(_on_one_thread, both)
+    return _Programs(start, advance, traced.out_info, slots, slots * run_bytes, _scratch(both))
+
+
+def _scratch(programs: list[jax.stages.Compiled]) -> int:
+    """Only once they are compiled is it known what the objective itself needs."""
+    return max(map(memory.scratch_of, programs))
 
 
 def _on_device(device: jax.Device, leaf: PyTree) -> PyTree:
@@ -124,6 +134,7 @@ class _Tiles:
         self.job, self.task = job, jax.tree.map(functools.partial(_on_device, device), job.shared)
         self.programs = _programs(device, shapes.signature((self.task, job.first)))
         memory.require(self.programs.scratch * min(len(job.rows), threads))
+        self.threads_a_run = math.ceil(threads / len(job.rows))
         # Small jobs get smaller tiles, so that every worker has several to take.
         shares = 1 if threads == 1 else 4 * threads
         self._largest = min(self.programs.slots, math.ceil(job.table.unfinished(job.rows) / shares))
@@ -145,11 +156,16 @@ class _InHand:
         used, programs, began = len(tile.rows), work.programs, time.perf_counter()
         padded = np.minimum(np.arange(programs.slots), used - 1)
         self._work, self.rows, self._pace = work, tile.rows, work.pace
-        self._inputs = work.task, work.job.per_run(tile.rows[padded]), np.int32(used)
+        self._inputs = (
+            work.threads_a_run,
+            work.task,
+            work.job.per_run(tile.rows[padded]),
+            np.int32(used),
+        )
         if tile.state is None:
             self._records = programs.start(*self._inputs)
         else:
-            self._records = from_paths(rows_of(tile.state, padded), programs.start.out_info)
+            self._records = from_paths(rows_of(tile.state, padded), programs.records)
         self._evals, self._running = np.asarray(self._records.run.evals)[:used], np.ones(used, bool)
         self._start_seconds = time.perf_counter() - began
 
