@@ -2,17 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench gpu-cost
+.PHONY: demo test docs papers bench gpu-cost
 
 demo: $(VENV)/.installed-core
-	$(BIN)/jaxevo run sphere -n 30 --algorithm SelfAdaptiveSBX --runs 512 \
-		--max-evals 300000 --target 1e-3 --progress --plot convergence.png
+	$(BIN)/jaxevo run schwefel -n 10 --runs 512 --max-evals 10000 --progress --plot convergence.png
 
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(TESTS)
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+# The manual's page for a paper is its report. PAPERS=sbx takes one alone.
+papers: $(VENV)/.installed-core
+	$(BIN)/python -m tools.papers $(PAPERS)
 
 bench: $(VENV)/.installed-bench $(if $(ACCELERATOR),$(VENV)/.installed-$(ACCELERATOR))
 	$(BIN)/python -m benchmarks.speed $(CASES)

@@ -68,7 +68,5 @@ if __name__ == "__main__":
     results = {"OpenES": train(je.OpenES(sigma=0.2)), "PGPE": train(je.PGPE(sigma=0.2))}
     print(*results.values(), sep="\n")
     figure = je.studies.plot_convergence(results, title="Cart-pole swing-up, 16 seeds")
-    figure.axes[0].set(
-        xlabel="rollouts", ylabel="mean reward: median, 25-75% and 5-95%", yscale="linear"
-    )
+    figure.axes[0].set(xlabel="rollouts", ylabel="mean reward", yscale="linear")
     figure.savefig("cart_pole.png")

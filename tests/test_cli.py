@@ -4,11 +4,12 @@ import subprocess
 import sys
 
 import jax
+import pandas
 import pytest
 
 from jaxevo.cli import main
 from jaxevo.studies.papers import imdm, rcma
-from jaxevo.studies.papers.page import published
+from jaxevo.studies.papers.page import Page, published
 from tests.helpers import python
 
 
@@ -175,16 +176,42 @@ def test_a_mistake_in_a_study_file_is_placed_and_nothing_runs(command, tmp_path,
 
 def test_a_quick_reproduction_shows_published_beside_measured_and_resumes(command, tmp_path):
     status, out, _ = command("reproduce CCO --quick")
+    folder = tmp_path / "cco-quick-results"
     assert status == 0
-    errors = dict(re.findall(r"\| ([\w ,]+) \| (\S+) \(1%\)", out))
-    assert float(errors["CCO, equal generations"]) < float(errors["CCO"]) / 10
-    assert (tmp_path / "cco-quick-results" / "wins.png").is_file()
+    assert re.findall("^## (.*)", out, re.M) == [
+        "Verdicts",
+        "The method",
+        "Assumptions",
+        "Measurements",
+    ]
+    assert re.search(r"CCO beats each single crossover.* does not hold", out)
+    rows = pandas.read_csv(folder / "1-table-1-relative-errors.csv").set_index(
+        ["method", "evaluations"]
+    )
+    errors = rows["relative error, %"]
+    assert errors["CCO", 39_700] < errors["CCO", 10_000] / 10
+    assert errors.to_numpy() == pytest.approx(100 * rows["absolute error"] / 45.77847, rel=1e-5)
+    assert rows["published, %"]["CCO", 10_000] == 1
+    assert (folder / "wins.png").is_file()
     assert command("reproduce cco --quick")[1] == out
+
+
+def test_a_verdict_follows_from_its_checks(tmp_path):
+    page = Page(tmp_path, quick=True, key=0, progress=False)
+    for claim, outcomes in {"a": [True, True], "b": [True, False], "c": [False]}.items():
+        for holds in outcomes:
+            page.check(claim, holds, f"{holds}|")
+    text = page.write("cco", "abcd").read_text("utf-8")
+    verdicts = ["holds", "holds in part", "does not hold", "not measured"]
+    assert re.findall(r"^\| [a-d] \| ([a-z ]+) \|", text, re.M) == verdicts
+    assert r"True\| False\|" in text
 
 
 def test_every_published_row_has_its_experiment():
     labels = {label for table in rcma._tables().values() for label in table}
     assert {label for label in published("rcma") if "skewed" not in label} == labels - {"MGG"}
+    tested = {label for label in labels if not label.startswith("n_it")} - {"MGG"}
+    assert set(published("rcma-tests")) == tested
     assert set(published("imdm")) == {case.name for case in imdm.cases()}
 
 

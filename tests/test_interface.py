@@ -13,6 +13,7 @@ import typer
 import jaxevo as je
 from jaxevo.algorithms import Algorithm
 from jaxevo.cli import app
+from tools.reference import reference_pages, signature
 
 PACKAGE = Path(je.__file__).parent
 LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random", "fast"]
@@ -27,14 +28,6 @@ def exported():
             if callable(item := getattr(module, name)) and item not in seen:
                 seen.add(item)
                 yield f"{module.__name__}.{name}", item
-
-
-def signature(function):
-    """Without annotations, which differ between Python versions."""
-    found = inspect.signature(function)
-    parameters = [each.replace(annotation=each.empty) for each in found.parameters.values()]
-    text = str(inspect.Signature(parameters))
-    return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("functools.", "")
 
 
 def interface():
@@ -68,6 +61,13 @@ def test_the_public_signatures_are_the_pinned_ones():
 
 def test_everything_exported_has_an_example():
     assert [name for name, item in exported() if ">>>" not in (item.__doc__ or "")] == []
+
+
+def test_the_reference_has_everything_exported_once():
+    text = "".join(reference_pages().values())
+    names = [name.rpartition(".")[2] for name, _ in exported()]
+    assert sorted(re.findall(r"^## `(\w+)`", text, re.MULTILINE)) == sorted(names)
+    assert "- `population`: Individuals, and evaluations per generation." in text
 
 
 def depth(parts):

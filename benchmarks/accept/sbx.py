@@ -23,9 +23,7 @@ def rows() -> Iterator[Row]:
             sbx.adaptive(name, known.n), sbx.far_start(name, known.n), **call
         ).cells
         counts = sbx.paper_counts(cell)
-        measured = ", ".join(f"{key} {value}" for key, value in sbx.outcome(cell).items())
+        measured = f"{len(counts)} solved, median {np.median(counts):,.0f}"
         accepted = f"{solved} solved, median {low / 1e3:,.0f}k to {high / 1e3:,.0f}k"
         passed = len(counts) >= solved and low <= np.median(counts) <= high
-        yield Row(
-            cell.problem, known.published, measured.removeprefix("measured "), accepted, passed
-        )
+        yield Row(cell.problem, f"median {known.evals[1]:,}", measured, accepted, passed)

@@ -57,6 +57,8 @@ class NSGA2(Algorithm[State]):
         crossover_rate, mutation_rate: As in `GA`.
         self_adaptive: Use the self-adaptive SBX.
         alpha, eta: Its strength of adaptation and its first index.
+        swap: Whether a coin decides which of its children gets each crossed variable, as in the
+            standard SBX. The paper leaves the swap out, but its figures need it.
 
     >>> import jaxevo as je
     >>> two = lambda x: jnp.array([x**2, (x - 1) ** 2])
@@ -75,6 +77,7 @@ class NSGA2(Algorithm[State]):
     self_adaptive: bool = flag(False)
     alpha: float = rate(1.7, 1.0, math.inf)
     eta: float = rate(2.0, 0.0, MAX_ETA)
+    swap: bool = flag(True)
 
     several_objectives = True
 
@@ -88,10 +91,10 @@ class NSGA2(Algorithm[State]):
                 f"crossover={self.crossover!r} and self_adaptive=True both choose the crossover; "
                 "leave one out."
             )
-        defaults = {"alpha": NSGA2.alpha, "eta": NSGA2.eta}
+        defaults = {"alpha": NSGA2.alpha, "eta": NSGA2.eta, "swap": NSGA2.swap}
         for name, default in defaults.items():
             value = getattr(self, name)
-            if not self.self_adaptive and isinstance(value, float) and value != default:
+            if not self.self_adaptive and isinstance(value, float | bool) and value != default:
                 raise ValueError(
                     f"{name}={value} applies only with self_adaptive=True; for a fixed index "
                     "pass crossover=functools.partial(je.ops.sbx, mode='bounded', eta=...)."
@@ -107,7 +110,7 @@ class NSGA2(Algorithm[State]):
             self.mutation or ops.polynomial_mutation,
             (self.crossover_rate, self.mutation_rate),
         )
-        return Recipe(self.selection, mutation, *rates, self.alpha, "masked", swap=True)
+        return Recipe(self.selection, mutation, *rates, self.alpha, "masked", self.swap)
 
     def init(self, key: Array, genes: OwnGenes, batch: Batch) -> State:
         members = Members(batch.x, batch.cost, batch.values)

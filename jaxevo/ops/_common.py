@@ -57,6 +57,11 @@ def like(value: ArrayLike, x: Array) -> Array:
 def reals(space: object, user: str) -> Reals:
     """The real genes of `space`, which `user` cannot do without."""
     genes = getattr(space, "genes", None)
+    if isinstance(genes, Bits):
+        raise TypeError(
+            f"{user} works on real genes, but these are strings of bits, in which MCPC and "
+            "BitCoded also code a Box; use one_point or uniform_crossover, and bit_flip."
+        )
     if not isinstance(genes, Reals):
         raise TypeError(f"{user} needs a Box of real variables, but the space is {space!r}.")
     return genes

@@ -1,5 +1,7 @@
 """Bit strings, packed into 32-bit words: bit i is bit i % 32 of word i // 32."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,17 @@ from jaxevo.spaces.base import Space
 from jaxevo.spaces.box import MAX_VARIABLES, Box
 from jaxevo.spaces.structure import PointStructure
 from jaxevo.types import AnyArray, Args, Key, PyTree
+
+
+def to_gray(level: Array) -> Array:
+    """The Gray code of unsigned integers, in which neighbours differ in one bit."""
+    return level ^ (level >> 1)
+
+
+def from_gray(code: Array) -> Array:
+    for doubling in range(int(math.log2(8 * code.dtype.itemsize))):
+        code ^= code >> 2**doubling
+    return code
 
 
 def low_bits(count: AnyArray, dtype: DTypeLike = np.uint32) -> Array:
@@ -167,7 +180,7 @@ class BitCoded(Bits):
         reals, top = self.box.genes, 2**self.bits - 1
         share = (rows - reals.lower[None]) / jnp.where(reals.width > 0, reals.width, 1)[None]
         level = jnp.minimum(jnp.round(share * float(top)).astype(np.uint32), np.uint32(top))
-        code = level ^ (level >> 1) if self.gray else level
+        code = to_gray(level) if self.gray else level
         places = lax.broadcasted_iota(np.uint32, (*code.shape, self.bits), 2)
         return self.pack(((code[..., None] >> places) & 1).reshape(len(rows), -1))
 
@@ -176,8 +189,7 @@ class BitCoded(Bits):
 
     def decode(self, genome: Array) -> PyTree:
         level = read_fields(genome, 0, self.bits, self.box.size)
-        for shift in (1, 2, 4, 8, 16) if self.gray else ():
-            level ^= level >> shift
+        level = from_gray(level) if self.gray else level
         level = compute_once(level)  # alone in its loop, the shifts become constants
         reals, top = self.box.genes, 2**self.bits - 1
         step = compute_once(

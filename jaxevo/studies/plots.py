@@ -1,8 +1,7 @@
 """Plots. Each returns a matplotlib figure; matplotlib loads on first use."""
 
-import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,12 +10,12 @@ from jaxevo._core import checks
 from jaxevo.engine import Result
 from jaxevo.studies import statistics
 from jaxevo.studies.cell import Cell, evals_to_target
+from jaxevo.studies.drawing import MOST_BANDS, band, finish, log_if_wide, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
     from matplotlib.typing import ColorType
 
     from jaxevo.studies.study import Study
@@ -29,12 +28,6 @@ ADAPTED = {
     "local_share": "local search's share of evaluations",
     "wins": "generations won",
 }
-_MOST_LINES, _MOST_BANDS = 10, 6  # that colours, and shading, keep apart
-
-
-def _text(label: str) -> str:
-    """`label` as literal text: matplotlib reads $...$ as mathematics."""
-    return label.replace("$", r"\$")
 
 
 def _labelled(results: Results) -> dict[str, Result]:
@@ -47,50 +40,11 @@ def _labelled(results: Results) -> dict[str, Result]:
     return {str(label): result for label, result in results.items()}
 
 
-def _axes(title: str, x_label: str, y_label: str, lines: int = 1) -> "Axes":
-    from matplotlib import colormaps
-    from matplotlib.figure import Figure
-
-    axes = Figure(figsize=(7, 4.2), dpi=130, layout="constrained").subplots()
-    if lines > _MOST_LINES:
-        axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.95, lines)))
-    axes.set(title=_text(title), xlabel=_text(x_label), ylabel=_text(y_label))
-    axes.grid(alpha=0.25)
-    return axes
-
-
-def _finish(axes: "Axes", lines: Mapping[str, "Artist"], *, outside: bool = False) -> "Figure":
-    # Of many lines, whose colours form a scale, the legend shows a few.
-    shown = list(lines)[:: math.ceil(len(lines) / 16)]
-    labels = [
-        _text(label if len(label) <= 60 else f"{label[:20]}...{label[-37:]}") for label in shown
-    ]
-    # Passing the labels keeps those that start with an underscore.
-    handles, figure = [lines[label] for label in shown], cast("Figure", axes.figure)
-    if len(shown) <= 4 and not outside:
-        axes.legend(handles, labels, fontsize="small")
-    else:
-        columns = 1 + (max(map(len, labels)) < 45)
-        figure.set_figheight(4.2 + 0.2 * len(shown) / columns)
-        figure.legend(handles, labels, fontsize="small", loc="outside lower center", ncols=columns)
-    return figure
-
-
-def _log_if_wide(axes: "Axes", values: np.ndarray) -> None:
-    values = values[np.isfinite(values)]
-    if values.size and values.min() >= 0 and values.max() > max(20 * values.min(), 0):
-        axes.set_yscale("log")
-
-
-def _band(axes: "Axes", x: np.ndarray, y: np.ndarray, lines: int) -> "Line2D":
-    """The median over runs, with the 25-75% and 5-95% ranges shaded."""
-    low, lower, median, upper, high = np.quantile(
-        y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest"
-    )
-    (line,) = axes.plot(x, median)
-    for ends in ((low, high), (lower, upper)) if lines <= _MOST_BANDS else ():
-        axes.fill_between(x, *ends, color=line.get_color(), alpha=0.18, linewidth=0)
-    return line
+def _key_to_bands(results: Mapping[str, Result], lines: int) -> str:
+    if (runs := sorted({result.status.size for result in results.values()})) == [1]:
+        return ""
+    median = f"line: the median of {runs[0]:,} runs" if len(runs) == 1 else "line: the median run"
+    return median + "; dark band: 25-75%; light band: 5-95%" * (lines <= MOST_BANDS)
 
 
 def _curves(result: Result, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -116,17 +70,17 @@ def plot_convergence(
     """
     y_label = "best value so far" if not optimum else "distance from the optimal value"
     results = _labelled(results)
-    axes, lines, drawn = _axes(title, "evaluations", y_label, len(results)), {}, []
+    axes, lines, drawn = new_axes(title, "evaluations", y_label, len(results)), {}, []
     for label, result in results.items():
         if result.objectives > 1:
             raise ValueError(f"{label} has several objectives; use plot_fronts.")
         x, y = _curves(result, result.history.fun)
         y = np.where(np.isnan(y), -np.inf if result.maximized else np.inf, y)
         y = y if optimum is None else np.abs(y - optimum)
-        lines[label] = _band(axes, x, y, len(results))
+        lines[label] = band(axes, x, y, len(results))
         drawn.append(y.ravel())
-    _log_if_wide(axes, np.concatenate(drawn))
-    return _finish(axes, lines)
+    log_if_wide(axes, np.concatenate(drawn))
+    return finish(axes, lines, _key_to_bands(results, len(results)))
 
 
 def plot_fronts(
@@ -146,14 +100,14 @@ def plot_fronts(
     'objective 0'
     """
     first, second = objectives
-    axes, lines = _axes(title, f"objective {first}", f"objective {second}"), {}
+    axes, lines = new_axes(title, f"objective {first}", f"objective {second}"), {}
     if true_front is not None:
         x, y = np.asarray(true_front).T[[first, second]]
         lines["true front"] = axes.scatter(x, y, s=2, color="0.6")
     for label, result in _labelled(results).items():
         x, y = result.front(row)[1].T[[first, second]]
         lines[label] = axes.scatter(x, y, s=14, alpha=0.8)
-    return _finish(axes, lines)
+    return finish(axes, lines)
 
 
 def plot_parallel(
@@ -176,7 +130,7 @@ def plot_parallel(
     rows = rows[np.isfinite(rows).all(axis=1)]
     low, high = (rows.min(axis=0), rows.max(axis=0)) if len(rows) else np.zeros((2, rows.shape[1]))
     places, span = np.arange(len(low)), np.where(high > low, high - low, 1)
-    axes = _axes(title, "objective", "share of each objective's range", len(fronts))
+    axes = new_axes(title, "objective", "share of each objective's range", len(fronts))
     lines: dict[str, Artist] = {}
     for front in known:
         ends = ((end - low) / span for end in (front.min(axis=0), front.max(axis=0)))
@@ -196,7 +150,7 @@ def plot_parallel(
         axes.text(place, -0.02, f"{least:.3g}", ha="center", va="top", fontsize="small")
         axes.text(place, 1.02, f"{high[place]:.3g}", ha="center", va="bottom", fontsize="small")
     axes.set(xticks=places, ylim=(-0.1, 1.1))
-    return _finish(axes, lines, outside=True)
+    return finish(axes, lines, outside=True)
 
 
 def front_plot(result: Result) -> Callable[..., "Figure"]:
@@ -214,7 +168,7 @@ def plot_run_lengths(results: Results, *, title: str = "") -> "Figure":
     1.0
     """
     results = _labelled(results)
-    axes, lines = _axes(title, "evaluations", "share of runs at the target", len(results)), {}
+    axes, lines = new_axes(title, "evaluations", "share of runs at the target", len(results)), {}
     spent = np.concatenate([np.ravel(result.evals) for result in results.values()])
     for label, result in results.items():
         lengths = np.sort(np.ravel(evals_to_target(result)))
@@ -223,7 +177,7 @@ def plot_run_lengths(results: Results, *, title: str = "") -> "Figure":
             x, np.searchsorted(lengths, x, "right") / len(lengths), where="post"
         )
     axes.set(ylim=(-0.02, 1.02), xscale="log" if spent.max() > 10 * spent.min() else "linear")
-    return _finish(axes, lines)
+    return finish(axes, lines)
 
 
 def plot_diagnostic(results: Results, name: str, *, title: str = "") -> "Figure":
@@ -238,16 +192,15 @@ def plot_diagnostic(results: Results, name: str, *, title: str = "") -> "Figure"
     ValueError: G3 keeps no diagnostics.
     """
     curves: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-    for label, result in _labelled(results).items():
+    for label, result in (results := _labelled(results)).items():
         if not (kept := result.history.diagnostics):
             raise ValueError(f"{label} keeps no diagnostics.")
         x, y = _curves(result, kept[checks.one_of(f"{label}'s diagnostic", name, kept)])
         parts = np.moveaxis(y.reshape(*y.shape[:2], -1), 2, 0)
         curves |= {label + f" [{i}]" * (y.ndim > 2): (x, part) for i, part in enumerate(parts)}
-    axes = _axes(title, "evaluations", ADAPTED.get(name, name), len(curves))
-    return _finish(
-        axes, {label: _band(axes, x, y, len(curves)) for label, (x, y) in curves.items()}
-    )
+    axes = new_axes(title, "evaluations", ADAPTED.get(name, name), len(curves))
+    lines = {label: band(axes, x, y, len(curves)) for label, (x, y) in curves.items()}
+    return finish(axes, lines, _key_to_bands(results, len(curves)))
 
 
 def _series(study: "Study", setting: str, problem: str | None) -> dict[str, list[Cell]]:
@@ -321,7 +274,7 @@ def plot_sweep(
 
     score = "median hypervolume" if cells[0].result.objectives > 1 else "median value"
     y_label = score if measure == "score" else "expected evaluations to the target"
-    axes, lines, drawn = _axes(title or cells[0].problem, setting, y_label, len(series)), {}, []
+    axes, lines, drawn = new_axes(title or cells[0].problem, setting, y_label, len(series)), {}, []
     for label, each in series.items():
         x, (y, low, high) = (
             [cell.settings[setting] for cell in each],
@@ -331,5 +284,5 @@ def plot_sweep(
         axes.vlines(x, low, high, color=lines[label].get_color())
         _mark_infinities(axes, np.array(x), y, lines[label].get_color())
         drawn.append(y)
-    _log_if_wide(axes, np.concatenate(drawn))
-    return _finish(axes, lines)
+    log_if_wide(axes, np.concatenate(drawn))
+    return finish(axes, lines, "bars: 95% intervals")

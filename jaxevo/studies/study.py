@@ -151,4 +151,7 @@ class Study:
         return write_report(self, Path(folder), baseline)
 
     def __repr__(self) -> str:
-        return self.summary().markdown()
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

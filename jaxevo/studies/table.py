@@ -5,10 +5,16 @@ import dataclasses
 import io
 import math
 import re
+from typing import TYPE_CHECKING
 
+from jaxevo._core.html import html_table
 from jaxevo.engine.storage import archive
 from jaxevo.types import Json
 
+if TYPE_CHECKING:
+    import pandas
+
+_MOST_SHOWN = 200  # rows, in a notebook
 _MARKUP = re.compile(r"[\\`*\[\]<>|$~&#]|(?<![^\W_])_|_(?![^\W_])")
 
 
@@ -37,11 +43,11 @@ def write_text(path: archive.PathLike, text: str) -> None:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Table:
-    """Rows that share their columns. `pandas.DataFrame(table.rows)` takes them as they are.
+    """Rows that share their columns, as dicts.
 
     >>> print(Table([{"name": "a|b", "value": 0.123456}]))
-    | name | value |
-    | --- | --- |
+    | name | value  |
+    | ---  | ---    |
     | a\\|b | 0.1235 |
     """
 
@@ -51,8 +57,8 @@ class Table:
     def columns(self) -> list[str]:
         return list({name: None for row in self.rows for name in row})
 
-    def markdown(self) -> str:
-        """For reading. The columns `a_low` and `a_high` join `a` as its interval."""
+    def _cells(self) -> list[list[str]]:
+        """The head, then the rows. The columns `a_low` and `a_high` join `a` as its interval."""
         everything = self.columns
         ends = {name + end for name in everything for end in ("_low", "_high")}
         columns = [name for name in everything if name not in ends]
@@ -61,9 +67,23 @@ class Table:
             low, high = (shown(row.get(name + end)) for end in ("_low", "_high"))
             return shown(row.get(name)) + (f" ({low} to {high})" if low and low != high else "")
 
-        lines = [columns, ["---"] * len(columns)]
-        lines += [[cell(row, name) for name in columns] for row in self.rows]
-        return "\n".join("| " + " | ".join(map(markdown_text, line)) + " |" for line in lines)
+        return [columns, *([cell(row, name) for name in columns] for row in self.rows)]
+
+    def _markdown_cells(self) -> list[list[str]]:
+        head, *rows = ([*map(markdown_text, line)] for line in self._cells())
+        return [head, ["---"] * len(head), *rows]
+
+    def markdown(self) -> str:
+        """For reading. The columns `a_low` and `a_high` join `a` as its interval."""
+        return "\n".join("| " + " | ".join(line) + " |" for line in self._markdown_cells())
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A data frame with every column and every digit. It needs pandas to be installed."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas; run pip install pandas.") from error
+        return pandas.DataFrame(self.rows, columns=self.columns)
 
     def csv(self) -> str:
         """For programs, with every digit."""
@@ -74,4 +94,12 @@ class Table:
         return text.getvalue()
 
     def __repr__(self) -> str:
-        return self.markdown()
+        """The Markdown, with its columns lined up for a terminal."""
+        lines = self._markdown_cells()
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+    def _repr_html_(self) -> str:
+        head, *rows = self._cells()
+        more = [[f"and {len(rows) - _MOST_SHOWN:,} more rows"]] * (len(rows) > _MOST_SHOWN)
+        return html_table(head, rows[:_MOST_SHOWN] + more)

@@ -15,6 +15,7 @@ from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 import jaxevo as je
 from jaxevo import ops
 from jaxevo._core.cost import infeasible_cost, infeasible_floor
+from jaxevo.algorithms import Batch
 from jaxevo.fast import fronts
 from jaxevo.ops.survival import pareto
 from tests.helpers import sphere
@@ -172,3 +173,22 @@ def test_infinite_values_give_defined_indicators(sign):
     assert result([-1e308, -1e308, 0], [0, 0, -1]).hypervolume(corner) == np.inf
     assert result([-np.inf, 5, 6], *bad).igd_plus([corner]) == 5
     assert result(*bad).hypervolume(corner) == 0
+
+
+@pytest.mark.parametrize("swap", [True, False])
+def test_the_self_adaptive_swap_is_a_setting(swap, quick_compile, layout):
+    algorithm = je.NSGA2(population=40, self_adaptive=True, swap=swap, crossover_rate=1.0)
+    genes, key = je.Box(0, 1, shape=20).genes, jax.random.key(0)
+    x = genes.sample(1, 40)
+
+    def first_children():
+        state = algorithm.init(key, genes, Batch(x, x[:, :2], jnp.ones(40, bool)))
+        children, _, state = algorithm.ask(key, genes, state)
+        brood = state.breeding.brood
+        return children, state.members.x[brood.parent], state.members.x[brood.mate]
+
+    children, own, mates = jax.jit(first_children)()
+    nearer_the_mate = np.mean(abs(children - mates) < abs(children - own))
+    assert nearer_the_mate == pytest.approx(0.25 * swap, abs=0.07 * swap)
+    with pytest.raises(ValueError, match="swap=False applies only with self_adaptive"):
+        je.NSGA2(swap=False)

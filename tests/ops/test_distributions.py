@@ -33,19 +33,19 @@ def test_without_replacement_the_best_wins_twice_and_the_worst_never():
     assert_counts(winners, 9 - np.arange(10))
 
 
-@pytest.mark.parametrize("mode", ["line", "masked", "per_variable"])
+@pytest.mark.parametrize("mode", ["line", "masked", "per_variable", "plain"])
 @pytest.mark.parametrize("eta", [0.0, 2.0, 15.0])
 def test_sbx_has_the_published_density(mode, eta, x64):
     a, b = jnp.full((6000, 3), 1.0), jnp.full((6000, 3), -1.0)
     c, d = map(np.asarray, ops.sbx(0, a, b, eta=eta, mode=mode))
     np.testing.assert_allclose(c, -d)
     crossed = c != 1
-    assert_share(crossed, 1.0 if mode == "line" else 0.5)
+    assert_share(crossed, 1.0 if mode in ("line", "plain") else 0.5)
     assert_share(c[crossed] < 0, 0.5 if mode == "per_variable" else 0.0)
     for column in 0, 2:
         assert_follows(abs(c[crossed[:, column], column]), partial(beta_cdf, eta=eta))
     both = crossed[:, 0] & crossed[:, 1]
-    assert np.allclose(c[both, 0], c[both, 1]) == (mode != "per_variable")
+    assert np.allclose(c[both, 0], c[both, 1]) == (mode in ("line", "masked"))
 
 
 def test_bounded_sbx_cuts_the_density_at_each_bound(x64):

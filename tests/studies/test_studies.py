@@ -5,6 +5,7 @@ import dataclasses
 import io
 import re
 from functools import partial
+from xml.etree.ElementTree import XML
 
 import numpy as np
 import pytest
@@ -145,3 +146,20 @@ def test_a_host_objective_has_several_objectives_if_it_has_a_reference():
 def test_a_blank_label_gives_way_to_the_name():
     cell = run({"": GA}, {" ": SPHERE}).cells[0]
     assert (cell.algorithm, cell.problem) == ("GA population=20", "sphere-3")
+
+
+def test_tables_and_results_show_in_a_notebook_and_go_to_pandas():
+    label = "<b>$5 & $6</b>"
+    study = je.studies.run({label: je.GA()}, je.problems.sphere(3), key=0, runs=7, max_evals=900)
+    table, result = study.summary(), study.cells[0].result
+    cells = [
+        ["".join(cell.itertext()) for cell in row] for row in XML(study._repr_html_()).iter("tr")
+    ]
+    assert cells[1][:3] == ["sphere-3", label, "7"] and "<b>" not in study._repr_html_()
+    assert f"{float(result.fun.min()):.6g}" in "".join(XML(result._repr_html_()).itertext())
+    assert len({len(line) for line in repr(study).splitlines()}) == 1
+    frame = table.to_pandas()
+    assert frame.to_dict("records") == table.rows
+    assert study.per_run().to_pandas()["score"].median() == frame["median"][0]
+    legend = je.studies.plot_convergence(result).legends[0]
+    assert re.search("median of 7 runs.*25-75%.*5-95%", legend.get_title().get_text())

@@ -1,7 +1,7 @@
 """The GA with the combined crossover operator (Jebari, Dik, Bouroumi and Ettouhami).
 
 The equations are in `ops/crossover/combined.py`. They differ from the printed ones in the norms of
-eq. 14, and in eq. 15, whose values are measured from the least cost; see docs/papers/cco.md.
+eq. 14, and by default in eq. 15; see `criterion`, and docs/papers/cco.md.
 """
 
 import functools
@@ -34,16 +34,18 @@ class State(NamedTuple):
 class CCO(Algorithm[State]):
     """A GA that applies several crossovers to the same couples and keeps one brood.
 
-    The paper's criterion keeps, in generation t, the brood with the least S / t + Q (t - 1) / t,
-    where S is its spread relative to the parents' and Q the distance of its best child from the
-    best value seen, relative to its worst child's. "best_child" keeps the brood with the best
-    child, and usually does better. Every brood's evaluations count. The history holds the last
-    generation's `winner`, an index into `crossovers` (-1 at first), and the `wins` of each.
+    Generation t keeps the brood with the least S / t + Q (t - 1) / t, where S is its spread
+    relative to the parents', and Q its best value relative to its worst. Every brood's evaluations
+    count. The history holds the last generation's `winner`, an index into `crossovers` (-1 at
+    first), and the `wins` of each.
 
     Args:
         population: Individuals. A generation evaluates as many for each crossover.
         crossovers: By default heuristic, arithmetic, line SBX with eta 2, and linear BGA.
-        criterion: "paper" or "best_child".
+        criterion: "printed" takes Q from the values themselves, as equation 15 does, so adding a
+            constant to the objective changes the search. "paper" departs from that: it measures
+            values from the least among parents and children. "best_child" keeps the brood with
+            the best child, and usually does better than either.
         crossover_rate: By default uniform in 0.6 to 0.9, drawn for each run.
         selection, mutation, mutation_rate, elites: As in `GA`.
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
+from jaxevo._core.settings import flag
 from jaxevo.algorithms.base import Algorithm, Batch, choice, rate, size
 from jaxevo.fast import compute_once, switch, take, update_if
 from jaxevo.ops._common import Population
@@ -21,7 +22,7 @@ from jaxevo.ops.mutation.rare import rare_bits
 from jaxevo.ops.selection.mating import someone_else
 from jaxevo.ops.survival.replacement import fittest
 from jaxevo.spaces import Box, Reals, Space
-from jaxevo.spaces.bits import low_bits
+from jaxevo.spaces.bits import from_gray, low_bits, to_gray
 from jaxevo.types import Genomes
 
 
@@ -30,11 +31,48 @@ class State(NamedTuple):
     turn: Array  # which operator comes next
 
 
+class _Code(NamedTuple):
+    """Each variable's grid points as strings of bits."""
+
+    low: Array  # the first grid point
+    top: Array  # how many follow it
+    lengths: Array
+    is_gray: bool
+
+    @classmethod
+    def of(cls, genes: Reals, precision: int, kind: str) -> "_Code":
+        low, width = to_grid(genes.lower, precision), 8 * genes.dtype.itemsize
+        top = (to_grid(genes.upper, precision) - low).astype(f"uint{width}")
+        return cls(low, top, width - lax.clz(top).astype(np.int32), kind == "gray")
+
+    @property
+    def _stretch(self) -> Array:
+        """Gray codes for each grid point: they are spread over the range, so that all are valid."""
+        codes = low_bits(self.lengths, self.top.dtype).astype(self.low.dtype)
+        return (jnp.maximum(codes, 1) / jnp.maximum(self.top, 1).astype(codes.dtype))[None]
+
+    def encode(self, grid: Array) -> Array:
+        level = grid - self.low[None]
+        if not self.is_gray:
+            return level.astype(self.top.dtype)
+        level = jnp.round(level * self._stretch).astype(self.top.dtype)
+        return to_gray(jnp.minimum(level, low_bits(self.lengths, self.top.dtype)[None]))
+
+    def decode(self, codes: Array) -> tuple[Array, Array]:
+        """The grid points, and which rows are within the bounds."""
+        if self.is_gray:
+            level = jnp.round(from_gray(codes).astype(self.low.dtype) / self._stretch)
+            codes = jnp.minimum(level.astype(codes.dtype), self.top[None])
+        return codes.astype(self.low.dtype) + self.low[None], jnp.all(
+            codes <= self.top[None], axis=1
+        )
+
+
 class IMDM(Algorithm[State]):
     """A small steady-state GA on a decimal grid, with steps that follow each variable's digits.
 
     The operators take turns, and each one's children replace the worst members that they beat.
-    CoMu is one-point crossover and bit flips on the offset binary code of random couples; IM and
+    CoMu is one-point crossover and bit flips on the binary code of random couples; IM and
     DM are `ops.integer_mutation` and `ops.decimal_mutation` of every member. A child outside the
     bounds, or a mutation that moved nothing, is not evaluated.
 
@@ -47,6 +85,9 @@ class IMDM(Algorithm[State]):
         precision: Decimal places. float32 holds six only for bounds within +-8.
         crossover_rate: CoMu's; by default uniform in 0.55 to 0.88, drawn for each couple.
         mutation_rate: CoMu's chance that a bit flips.
+        code: CoMu's: "offset" binary, or "gray", which is stronger and nearer the paper's table.
+        evaluate_copies: Whether CoMu evaluates a child that equals one of its parents, which then
+            competes for a place. In a population that has converged, most children do.
 
     >>> IMDM(operators="imdm", precision=3).population
     9
@@ -57,6 +98,8 @@ class IMDM(Algorithm[State]):
     precision: int = size(6, 0, 15)
     crossover_rate: float | None = rate(None)
     mutation_rate: float = rate(0.01)
+    code: str = choice("offset", "gray")
+    evaluate_copies: bool = flag(True)
 
     sparse = True
 
@@ -86,12 +129,10 @@ class IMDM(Algorithm[State]):
         first = random.to_below(words[0], self.population)
         chosen = compute_once(jnp.stack([first, someone_else(words[1], first, self.population)]))
 
-        # Each variable as the offset binary code of its grid point
-        low, high = to_grid(genes.lower, self.precision), to_grid(genes.upper, self.precision)
-        top = (high - low).astype(unsigned)
-        lengths = 8 * unsigned.itemsize - lax.clz(top).astype(np.int32)
-        ends = jnp.cumsum(lengths, dtype=np.int32)
-        a, b = take(compute_once((to_grid(x, self.precision) - low[None]).astype(unsigned)), chosen)
+        # Each variable as the code of its grid point
+        code, grid = _Code.of(genes, self.precision, self.code), to_grid(x, self.precision)
+        lengths, ends = code.lengths, jnp.cumsum(code.lengths, dtype=np.int32)
+        a, b = take(compute_once(code.encode(grid)), chosen)
 
         # One-point crossover of the joined codes
         drawn_rate = 0.55 + 0.33 * random.to_unit(words[2], np.float32)
@@ -109,8 +150,13 @@ class IMDM(Algorithm[State]):
             ..., 0
         ]
         codes = compute_once(codes ^ (flips & low_bits(lengths, unsigned)[None]))
-        wanted = jnp.all(codes <= top[None], axis=1) & (lax.iota(np.int32, len(x)) < 2 * couples)
-        return from_grid(codes.astype(genes.dtype) + low[None], self.precision), wanted
+        children, wanted = code.decode(codes)
+        wanted &= lax.iota(np.int32, len(x)) < 2 * couples
+        if not self.evaluate_copies:
+            for parent in take(grid, chosen):
+                theirs = jnp.concatenate([parent, parent, parent[: self.population % 2]])
+                wanted &= jnp.any(children != theirs, axis=1)
+        return from_grid(children, self.precision), wanted
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         x = state.members.x

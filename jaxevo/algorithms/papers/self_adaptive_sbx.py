@@ -44,7 +44,7 @@ class SelfAdaptiveSBX(Algorithm[State]):
         population: Individuals.
         alpha: How strongly eta adapts; 1 keeps it fixed.
         eta: Everyone's first index.
-        mode: "masked", "line" or "per_variable", as in `ops.sbx`.
+        mode: "masked", "line", "plain" or "per_variable", as in `ops.sbx`.
         crossover_rate: The chance that a couple is crossed and not copied.
         mutation_rate: The chance that a gene mutates.
         selection, mutation: Functions from `jaxevo.ops`, or your own.

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxevo._core import checks
 from jaxevo._core.context import own_settings
+from jaxevo._core.html import html_table
 from jaxevo.engine.storage import archive, indicators, trees
 from jaxevo.spaces.options import opened
 from jaxevo.types import Args, Json, PyTree
@@ -164,31 +165,45 @@ class Result:
         content = {"searches": [{"result": stored(self)}]}
         archive.write(archive.as_path("path", path), "result", content)
 
-    def __repr__(self) -> str:
-        if checks.is_traced(self) or not hasattr(self.status, "shape"):
-            return f"Result({self.algorithm}, fun={self.fun}, status={self.status})"
-        status, evals = np.ravel(self.status), np.ravel(self.evals)
-        runs = f"{status.size:,} run{'s' * (status.size != 1)}"
-        lines = [f"{self.algorithm}, {runs}, {'maximised' if self.maximized else 'minimised'}"]
-        found = np.ravel(usable(self))
+    @property
+    def _is_concrete(self) -> bool:
+        return not checks.is_traced(self) and hasattr(self.status, "shape")
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        """A title, and a line for each topic."""
+        status, evals, found = np.ravel(self.status), np.ravel(self.evals), np.ravel(usable(self))
+        runs, lines = f"{status.size:,} run{'s' * (status.size != 1)}", {}
         if self.objectives > 1:
             sizes = np.sort([len(fun) for _, fun in self._fronts("print")])
-            lines.append("  front   " + _spread(sizes, "{:,.0f} points", "least", "most"))
+            lines["front"] = _spread(sizes, "{:,.0f} points", "least", "most")
         elif found.any():
             values = np.sort(np.ravel(self.fun)[found])[:: -1 if self.maximized else 1]
-            lines.append("  fun     " + _spread(values, "{:.6g}", "best", "worst"))
+            lines["fun"] = _spread(values, "{:.6g}", "best", "worst")
         if self.standard_error is not None and found.any():
             errors = np.sort(np.ravel(self.standard_error)[found])
-            lines.append("  error   " + _spread(errors, "{:.3g}", "least", "most"))
-        lines.append("  evals   " + _spread(np.sort(evals), "{:,.0f}", "least", "most"))
+            lines["error"] = _spread(errors, "{:.3g}", "least", "most")
+        lines["evals"] = _spread(np.sort(evals), "{:,.0f}", "least", "most")
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         shares = (f"{Status(code).name} {n:,} ({n / status.size:.1%})" for code, n in counts)
-        lines.append("  status  " + ", ".join(shares))
+        lines["status"] = ", ".join(shares)
         if unbegun := np.count_nonzero((evals == 0) & ~found):
-            lines.append(f"  {unbegun:,} never began")
+            lines["status"] += f"; {unbegun:,} never began"
         if reached := np.count_nonzero(status == Status.TARGET_REACHED):
-            lines.append(f"  success rate {reached / status.size:.1%}")
-        return "\n".join(lines)
+            lines["success rate"] = f"{reached / status.size:.1%}"
+        return f"{self.algorithm}, {runs}, {'maximised' if self.maximized else 'minimised'}", lines
+
+    def __repr__(self) -> str:
+        if not self._is_concrete:
+            return f"Result({self.algorithm}, fun={self.fun}, status={self.status})"
+        title, lines = self._summary()
+        return "\n".join([title, *(f"  {topic:7} {line}" for topic, line in lines.items())])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_concrete:
+            return None
+        title, lines = self._summary()
+        rows = [[topic, line.replace("   ", ", ")] for topic, line in lines.items()]
+        return html_table(["", title], rows)
 
 
 _STATIC = "algorithm", "maximized", "objectives"

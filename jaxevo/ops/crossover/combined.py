@@ -24,7 +24,7 @@ from jaxevo.ops.crossover.linear import arithmetic_crossover, heuristic_crossove
 from jaxevo.ops.crossover.simulated_binary import sbx
 from jaxevo.types import Cost, Crossover, Genes, Genomes, Key, Scalar
 
-CRITERIA = "paper", "best_child"
+CRITERIA = "paper", "best_child", "printed"
 FOUR_CROSSOVERS: tuple[Crossover, ...] = (
     heuristic_crossover,  # eq. 1 and 2
     arithmetic_crossover,  # eq. 3 and 4
@@ -54,16 +54,29 @@ def _spreads(members: Genomes, couples: Array, broods: Genomes) -> Array:
     return jnp.where(jnp.isfinite(ratio), ratio, 1)
 
 
+def _usable(cost: Cost, least: Array) -> Array:
+    """Bad and infeasible values would make a brood's worst, and so its score, look excellent."""
+    floor = infeasible_floor(cost.dtype)
+    return cost < jnp.where(least < floor, floor, jnp.inf)
+
+
 def _qualities(parent_cost: Cost, cost: Cost) -> Array:
     """Eq. 15 as sqrt(2) g_min / sqrt(g_min^2 + g_max^2), where g is a cost minus the least."""
     least = jnp.minimum(jnp.min(parent_cost), jnp.min(cost))
-    floor = infeasible_floor(cost.dtype)
-    # Bad and infeasible values would make a brood's g_max, and so its score, look excellent.
-    usable = cost < jnp.where(least < floor, floor, jnp.inf)
+    usable = _usable(cost, least)
     lead = jnp.where(usable, cost / 2 - least / 2, 0)
     best, worst = jnp.min(jnp.where(usable, lead, jnp.inf), axis=1), jnp.max(lead, axis=1)
     ratio = jnp.where(worst > 0, best / jnp.where(worst > 0, worst, 1), 0)
     return jnp.where(jnp.any(usable, axis=1), math.sqrt(2) * ratio / jnp.sqrt(1 + ratio**2), 1)
+
+
+def _printed_qualities(cost: Cost) -> Array:
+    """Eq. 15 on the values themselves: sqrt(2) f_min / sqrt(f_min^2 + f_max^2), from -1.4 to 1."""
+    usable = _usable(cost, jnp.min(cost))
+    best = jnp.min(jnp.where(usable, cost, jnp.inf), axis=1)
+    length = jnp.hypot(best / 2, jnp.max(jnp.where(usable, cost, -jnp.inf), axis=1) / 2)
+    quality = jnp.where(length > 0, best / jnp.where(length > 0, length, 1) / math.sqrt(2), 0)
+    return jnp.where(jnp.any(usable, axis=1), quality, 1)
 
 
 def winning_brood(
@@ -73,7 +86,11 @@ def winning_brood(
     if criterion == "best_child":
         return index_of_min(broods.cost.ravel()) // broods.cost.shape[1]
     t = generation.astype(broods.cost.dtype)
-    spread, quality = _spreads(members.x, couples, broods.x), _qualities(members.cost, broods.cost)
+    spread = _spreads(members.x, couples, broods.x)
+    if criterion == "printed":
+        quality = _printed_qualities(broods.cost)
+    else:
+        quality = _qualities(members.cost, broods.cost)
     return index_of_min((spread + quality * (t - 1)) / t)  # eq. 16
 
 

@@ -22,7 +22,7 @@ from jaxevo.ops.survival.pareto import dominates
 from jaxevo.types import Cost, Genomes, Key, Scalar
 
 MAX_ETA = 50.0
-MODES = "masked", "line", "per_variable"
+MODES = "masked", "line", "per_variable", "plain"
 _alpha = functools.partial(checks.real, low=1.0)
 
 
@@ -116,7 +116,7 @@ def self_adaptive_sbx(
     `pair` has the shape (2, n), and `cost` and `eta` have (2,). The children are made with the
     parents' mean eta. One that beats both parents, or loses to both, gets a new eta (`adapt_eta`)
     and is built again from the same random numbers. `fun` is evaluated four times: at both
-    children, before and after. `mode` is "masked", "line" or "per_variable", as in `sbx`.
+    children, before and after. `mode` is "masked", "line", "plain" or "per_variable", as in `sbx`.
 
     >>> pair, fun = jnp.array([[3.0], [4.0]]), lambda x: x @ x
     >>> children, cost, eta = self_adaptive_sbx(2, fun, pair, [9, 16], [2, 2], mode="line")

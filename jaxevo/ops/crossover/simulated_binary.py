@@ -39,7 +39,7 @@ def draw(key: Key, a: Array, mode: str, swap: bool = False) -> Draw:
     u, crossed, swapped = _per_variable(words, a.dtype)
     if mode in ("per_variable", "bounded"):
         return Draw(u, crossed, swapped)
-    return Draw(u[..., :1], crossed | (mode == "line"), swapped & swap)
+    return Draw(u if mode == "plain" else u[..., :1], crossed | (mode != "masked"), swapped & swap)
 
 
 def log_spread(u: Array, log: Callable[[Array], Array] = log) -> Array:
@@ -93,7 +93,9 @@ def _bounded_reaches(key: Key, a: Array, b: Array, genes: Reals, eta: float) -> 
 
 @keywords(
     eta=non_negative,
-    mode=functools.partial(checks.one_of, options=("per_variable", "masked", "line", "bounded")),
+    mode=functools.partial(
+        checks.one_of, options=("per_variable", "masked", "line", "bounded", "plain")
+    ),
 )
 def sbx(
     key: Key,
@@ -112,6 +114,7 @@ def sbx(
 
     - "line": one beta for all variables.
     - "masked": one beta, on a random half of the variables.
+    - "plain": each variable has its own beta, as in section 2 of Deb, Karthik and Okabe (2007).
     - "per_variable": a random half, each with its own beta and a coin for which child gets it.
     - "bounded": as "per_variable", with the density cut off at the bounds instead of clipping.
 

@@ -1,4 +1,7 @@
-"""The five papers' tables and figures, measured again. Each module has `COST` and `measure`."""
+"""The five papers' tables and figures, measured again.
+
+Each module has `COST`, `CLAIMS` and `measure`, and a Markdown file with the reading of its paper.
+"""
 
 from pathlib import Path
 from types import ModuleType
@@ -13,4 +16,4 @@ def reproduce(name: str, folder: Path, *, quick: bool, key: int, progress: bool)
     """Write the paper's report into `folder`, and return its path. Needs 64-bit mode."""
     page = Page(folder, quick=quick, key=key, progress=progress)
     PAPERS[name].measure(page)
-    return page.write(PAPERS[name].__doc__ or name)
+    return page.write(name, PAPERS[name].CLAIMS)

@@ -6,7 +6,8 @@ from jaxevo import problems
 from jaxevo.algorithms import CCO
 from jaxevo.studies import plots
 from jaxevo.studies.cell import Cell
-from jaxevo.studies.papers.page import Page
+from jaxevo.studies.papers.page import Page, Rows
+from jaxevo.studies.study import Study
 from jaxevo.types import Json
 
 COST = "The full form takes about 3 minutes on two cores."
@@ -21,7 +22,18 @@ PUBLISHED = {  # relative error in percent, on F1 to F6
 SINGLE = {
     name: CCO(crossovers=(each,)) for name, each in zip(PUBLISHED, CCO().crossovers, strict=False)
 }
-COMBINED = {"CCO": CCO(), "best child": CCO(criterion="best_child")}
+COMBINED = {
+    "CCO": CCO(criterion="printed"),
+    "CCO, from the least": CCO(),
+    "best child": CCO(criterion="best_child"),
+}
+
+BEST = "At 10,000 evaluations, CCO beats each single crossover on all six problems."
+BY_GENERATION = (
+    "It does, if all get as many generations, which costs CCO four times the evaluations."
+)
+ERRORS = "The relative errors are those of Table 1."
+CLAIMS = BEST, BY_GENERATION, ERRORS
 
 
 def all_problems() -> list[problems.Problem]:
@@ -39,30 +51,73 @@ def error(cell: Cell) -> float:
     return float(np.mean(np.abs(cell.scores - cell.optimum)))
 
 
+def _rows(study: Study) -> Rows:
+    names, rows = [each.name for each in all_problems()], []
+    for cell in study.cells:
+        row = {"method": cell.algorithm, "evaluations": cell.max_evals, "problem": cell.problem}
+        row["absolute error"] = error(cell)
+        row["relative error, %"] = 100 * error(cell) / abs(cell.optimum) if cell.optimum else None
+        if cell.algorithm in PUBLISHED:
+            row["published, %"] = PUBLISHED[cell.algorithm][names.index(cell.problem)]
+        rows.append(row)
+    return rows
+
+
+def _side_by_side(rows: Rows, column: str) -> Rows:
+    """A line for each method and budget, with a column for each problem."""
+    lines: dict[Json, dict[str, Json]] = {}
+    for row in (row for row in rows if row[column] is not None):
+        head = {name: row[name] for name in ("method", "evaluations")}
+        known = row.get("published, %") if column != "absolute error" else None
+        text = f"{row[column]:.2g}" + f" ({known})" * (known is not None)
+        lines.setdefault(tuple(head.values()), head)[row["problem"]] = text
+    return list(lines.values())
+
+
+def _judge(page: Page, claim: str, singles: Study, combined: Study) -> None:
+    for label in "CCO", "CCO, from the least":
+        wins = [
+            error(combined.cell(label, name)) < min(error(singles.cell(k, name)) for k in SINGLE)
+            for name in singles.problems
+        ]
+        evidence = f'"{label}" is the best on {sum(wins)} of {len(wins)}.'
+        for won in wins:  # a test for each problem, and one sentence for them all
+            page.check(claim, won, evidence)
+            evidence = ""
+
+
 def measure(page: Page) -> None:
-    everything = all_problems()
-    chosen, names = page.pick(everything, everything[-1:]), [each.name for each in everything]
-    equal = page.study(
-        "evaluations", SINGLE | COMBINED, chosen, runs=RUNS, max_evals=EQUAL_EVALUATIONS
-    )
+    chosen = page.pick(all_problems(), all_problems()[-1:])
+    call = {"runs": RUNS, "max_evals": EQUAL_EVALUATIONS}
+    equal = page.study("evaluations", SINGLE | COMBINED, chosen, **call)
     longer = page.study("generations", COMBINED, chosen, runs=RUNS, max_evals=EQUAL_GENERATIONS)
-    rows = []
-    for study, suffix in (equal, ""), (longer, ", equal generations"):
-        for label in study.algorithms:
-            row: dict[str, Json] = {"method": label + suffix}
-            for name in study.problems:
-                known = f" ({PUBLISHED[label][names.index(name)]}%)" if label in PUBLISHED else ""
-                row[name] = f"{error(study.cell(label, name)):.2g}{known}"
-            rows.append(row)
+    _judge(page, BEST, equal, equal)
+    _judge(page, BY_GENERATION, equal, longer)
+    rows = _rows(equal) + _rows(longer)
+    relative = [row for row in rows if row["relative error, %"] is not None]
+    ratios = [
+        row["relative error, %"] / row["published, %"]
+        for row in relative
+        if "published, %" in row and row["evaluations"] == EQUAL_EVALUATIONS
+    ]
+    near = sum(1 / 3 <= ratio <= 3 for ratio in ratios)
+    evidence = (
+        f"Of the {len(ratios)} cells where it is defined, {near} are within a factor of 3, and "
+        f"{sum(ratio < 1 / 3 for ratio in ratios)} are far smaller than printed."
+    )
+    page.check(ERRORS, 2 * near > len(ratios), evidence)
+
     note = (
-        f"The mean absolute error of {RUNS} runs of 10,000 evaluations; equal generations take "
-        "39,700. In brackets is the published relative error, undefined for an optimum of 0."
+        f"Equation 17 in percent, as the mean of {RUNS} runs, with the published one in brackets."
     )
-    page.table("Table 1", note, rows)
+    page.table("Table 1: relative errors", note, relative, _side_by_side(rows, "relative error, %"))
+    note = "The mean distance from the optimal value, which is defined on every problem."
+    page.table("Absolute errors", note, rows, _side_by_side(rows, "absolute error"))
+
     last = chosen[-1]
-    curves = plots.plot_convergence(equal.results(last.name), optimum=last.optimum, title=last.name)
-    page.figure("convergence", curves)
+    drawn = {label: equal[label, last.name] for label in SINGLE} | {"CCO": longer["CCO", last.name]}
+    figure = plots.plot_convergence(drawn, optimum=last.optimum, title=last.name)
+    page.figure("convergence", "100 generations of each method, as in Figure 1", figure)
     title = f"{last.name}: " + ", ".join(f"[{i}] {name}" for i, name in enumerate(SINGLE))
-    page.figure(
-        "wins", plots.plot_diagnostic({"CCO": longer["CCO", last.name]}, "wins", title=title)
-    )
+    figure = plots.plot_diagnostic({"CCO": longer["CCO", last.name]}, "wins", title=title)
+    page.figure("wins", "The generations in which each crossover's brood was kept", figure)

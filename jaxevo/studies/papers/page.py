@@ -1,11 +1,14 @@
 """The report that a reproduction fills."""
 
 import csv
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.storage import archive
@@ -14,27 +17,43 @@ from jaxevo.studies import grid
 from jaxevo.studies.grid import Labelled
 from jaxevo.studies.report import file_stem
 from jaxevo.studies.study import Study
-from jaxevo.studies.table import Table, write_text
+from jaxevo.studies.table import Table, markdown_text, write_text
 from jaxevo.types import Json
 
 T = TypeVar("T")
+Rows = list[dict[str, Json]]
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+HOLDS, PARTLY, FAILS = "holds", "holds in part", "does not hold"
+
+
+def _resource(name: str) -> str:
+    return resources.files("jaxevo.studies.papers").joinpath(name).read_text("utf-8")
+
+
 def published(name: str) -> dict[str, dict[str, str]]:
     """A paper's figures, by the first column of the CSV file beside this one."""
-    text = resources.files("jaxevo.studies.papers").joinpath(f"{name}.csv").read_text("utf-8")
-    return {next(iter(row.values())): row for row in csv.DictReader(text.splitlines())}
+    rows = csv.DictReader(_resource(f"{name}.csv").splitlines())
+    return {next(iter(row.values())): row for row in rows}
+
+
+def spread(name: str, values: ArrayLike, kind: type = float) -> dict[str, Json]:
+    """Columns for the median of some `values`, with the least and the greatest as its interval."""
+    found = np.quantile(values, [0.5, 0, 1]) if np.size(values) else ()  # type: ignore[arg-type]
+    return dict(zip((name, f"{name}_low", f"{name}_high"), map(kind, found), strict=False))
 
 
 class Page:
-    """Runs studies with checkpoints in one folder, and collects tables and figures."""
+    """Runs studies with checkpoints in one folder, and collects verdicts, tables and figures."""
 
     def __init__(self, folder: Path, *, quick: bool, key: int, progress: bool) -> None:
         self.quick, self.key = quick, key
         self._folder, self._progress, self._parts = folder, progress, list[str]()
+        self._claims: dict[str, list[tuple[bool, str]]] = {}
+        self._tables = 0
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full
@@ -48,22 +67,54 @@ class Page:
     ) -> Study:
         if not self.quick:
             jax.clear_caches()  # a full form compiles hundreds of programs
-        options |= {"progress": self._progress, "checkpoint": self._folder / f"{name}.jaxevo"}
+        (folder := self._folder / "checkpoints").mkdir(exist_ok=True)
+        options |= {"progress": self._progress, "checkpoint": folder / f"{name}.jaxevo"}
         return grid.run(algorithms, problems, key=self.key, **options)
 
-    def table(self, title: str, note: str, rows: list[dict[str, Json]]) -> None:
+    def check(self, claim: str, holds: object, evidence: str) -> None:
+        """Note one test of a `claim`. The claim holds if all its tests do."""
+        self._claims.setdefault(claim, []).append((bool(holds), evidence))
+
+    def table(self, title: str, note: str, rows: Rows, shown: Rows | None = None) -> None:
+        """`rows` hold numbers, and go to a CSV file. The page may have them as `shown` instead."""
         if rows:
-            stem = file_stem(len(self._parts) + 1, title)
-            write_text(self._folder / f"{stem}.csv", Table(rows).csv())
-            self._parts.append(f"## {title}\n\n{note}\n\n{Table(rows)}")
+            self._tables += 1
+            name = f"{file_stem(self._tables, title)}.csv"
+            write_text(self._folder / name, Table(rows).csv())
+            table = Table(shown or rows).markdown()
+            self._parts.append(f"### {title}\n\n{note} The numbers are in `{name}`.\n\n{table}")
 
-    def figure(self, name: str, figure: "Figure") -> None:
+    def figure(self, name: str, caption: str, figure: "Figure") -> None:
         figure.savefig(self._folder / f"{name}.png")
-        self._parts.append(f"![{name}]({name}.png)")
+        self._parts.append(f"![{markdown_text(caption)}]({name}.png)")
 
-    def write(self, title: str) -> Path:
-        versions = ", ".join(f"{name} {value}" for name, value in archive.environment().items())
-        form = self.pick("Full form", "Quick form, with fewer rows and runs than the paper")
-        head = [f"# {title.rstrip('.')}", f"{form}. Key {self.key}, float64, {versions}."]
-        write_text(self._folder / "report.md", "\n\n".join(head + self._parts) + "\n")
+    def _verdicts(self, claims: Sequence[str]) -> Table:
+        def row(claim: str) -> dict[str, Json]:
+            if not (tests := self._claims.get(claim)):
+                return {"claim": claim, "verdict": "not measured", "evidence": "See the full form."}
+            held = [holds for holds, _ in tests]
+            verdict = HOLDS if all(held) else PARTLY if any(held) else FAILS
+            return {
+                "claim": claim,
+                "verdict": verdict,
+                "evidence": " ".join(e for _, e in tests if e),
+            }
+
+        return Table([row(claim) for claim in claims])
+
+    def write(self, name: str, claims: Sequence[str]) -> Path:
+        """The paper's own page, which is `name`.md beside this file, around what was measured."""
+        opening, mark, reading = _resource(f"{name}.md").partition("\n## ")
+        versions = ", ".join(f"{part} {value}" for part, value in archive.environment().items())
+        command = f"jaxevo reproduce {name}{' --quick' * self.quick} --seed {self.key}"
+        form = self.pick("", " The quick form has fewer problems and runs than the paper.")
+        parts = [
+            opening.strip(),
+            "## Verdicts",
+            self._verdicts(claims).markdown(),
+            (mark + reading).strip(),
+            "## Measurements",
+            f"From `{command}`, in float64, with {markdown_text(versions)}.{form}",
+        ]
+        write_text(self._folder / "report.md", "\n\n".join(parts + self._parts) + "\n")
         return self._folder / "report.md"

@@ -2,22 +2,37 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxevo import ops, problems
-from jaxevo.algorithms import NSGA2, SelfAdaptiveSBX
+from jaxevo.algorithms import SelfAdaptiveSBX
 from jaxevo.spaces import Box
-from jaxevo.studies import plots
+from jaxevo.studies import drawing, plots
 from jaxevo.studies.cell import Cell, evals_to_target
-from jaxevo.studies.grid import sweep
-from jaxevo.studies.papers.page import Page
+from jaxevo.studies.papers import sbx_fronts
+from jaxevo.studies.papers.page import Page, Rows, spread
+from jaxevo.studies.study import Study
 from jaxevo.types import Json
 
-COST = "The full form takes about 12 minutes on two cores."
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COST = "The full form takes about 15 minutes on two cores."
 RUNS = 11
 MUTATION = functools.partial(ops.polynomial_mutation, eta=50.0, width=10.0)
+
+SOLVES = "Self-adaptive SBX reaches the optimum from afar, in the evaluations of Tables 1 to 3."
+ON_A_LINE = "It does so with the line crossover that section 3 describes."
+FIXED_STALLS = "With a fixed index, the line crossover stalls near the values of Tables 1 to 3."
+BY_ADAPTING = "Adapting the index is what makes the difference."
+ANY_ALPHA = "The value of alpha matters little."
+POLYNOMIAL = "The evaluations grow polynomially with n, at the rates of Figures 5, 8 and 11."
+CLAIMS = SOLVES, ON_A_LINE, FIXED_STALLS, BY_ADAPTING, ANY_ALPHA, POLYNOMIAL, sbx_fronts.CLAIM
+
+Triple = tuple[float, float, float]  # the best, median and worst run
 
 
 class Experiment(NamedTuple):
@@ -26,54 +41,30 @@ class Experiment(NamedTuple):
     budget: int
     mutation: float  # the adaptive runs' mutated genes per child
     alpha: float
-    published: str
-    fixed: dict[tuple[float, float], str]  # the baselines' best values, by p_c and p_m
+    evals: Triple  # as published, like the next and the last
+    fixed: dict[tuple[float, float], Triple]  # the baselines' values, by p_c and p_m
     alphas: tuple[float, ...]
-    claim: str  # about alpha
     sizes: tuple[int, ...]
-    growth: str
+    growth: Callable[[np.ndarray], np.ndarray]
 
 
 EXPERIMENTS = {
     "sphere": Experiment(
-        30, 1e-3, 300_000, 0.0, 1.5, "152k / 184k / 213k",
-        {(0.9, 1 / 30): "value 1.2e3 / 4.2e3 / 4.3e3", (0.9, 0.0): "value 1.2e3 / 4.1e3 / 4.2e3"},
-        (1.05, 1.2, 1.35, 1.5, 1.75, 2.0), "little effect, best from 1.05 to 1.5",
-        (20, 30, 50, 100, 200), "n^2.21",
+        30, 1e-3, 300_000, 0.0, 1.5, (151_800, 184_050, 213_450),
+        {(0.9, 1 / 30): (1.24e3, 4.16e3, 4.30e3), (0.9, 0.0): (1.21e3, 4.13e3, 4.24e3)},
+        (1.05, 1.2, 1.35, 1.5, 1.75, 2.0), (20, 30, 50, 100, 200), lambda n: n**2.21,
     ),
     "rosenbrock": Experiment(
-        30, 1e-3, 10_000_000, 0.0, 1.4, "2,201k / 6,833k / 7,836k",
-        {(0.9, 1 / 30): "value 6.9e6 / 7.4e6 / 8.3e7", (0.9, 0.0): "value 9.9e6 / 4.9e7 / 5.2e7"},
-        (1.05, 1.4, 2.0), "rises with alpha, best from 1.05 to 1.5",
-        (20, 30, 40), "n^3.5 / (log n)^9.1",
+        30, 1e-3, 10_000_000, 0.0, 1.4, (2_200_650, 6_832_950, 7_836_300),
+        {(0.9, 1 / 30): (6.85e6, 7.44e6, 8.30e7), (0.9, 0.0): (9.94e6, 4.94e7, 5.19e7)},
+        (1.05, 1.4, 2.0), (20, 30, 40), lambda n: n**3.496 / np.log(n) ** 9.147,
     ),
     "rastrigin": Experiment(
-        20, 1e-4, 4_000_000, 0.2, 1.5, "288k / 430k / 570k",
-        {(0.9, 0.05): "value 320 / 338 / 342", (0.7, 0.01): "value 124 / 211 / 335"},
-        (1.05, 1.5, 2.0, 3.0, 5.0, 8.0), "little effect, best at 3 with 221k / 343k / 719k",
-        (20, 30, 50, 100), "n^1.81",
+        20, 1e-4, 4_000_000, 0.2, 1.5, (287_822, 429_511, 569_597),
+        {(0.9, 0.05): (319.523, 338.093, 342.363), (0.7, 0.01): (124.368, 210.929, 335.380)},
+        (1.05, 1.5, 2.0, 3.0, 5.0, 8.0), (20, 30, 50, 100), lambda n: n**1.807,
     ),
 }  # fmt: skip
-REFERENCES = {"zdt1-30": [1.03] * 2, "zdt2-30": [1.03] * 2, "dtlz2-12": [1.056] * 3}
-VOLUMES = {  # best, median and worst; None is the fixed index
-    "zdt1-30": {
-        None: (0.72745, 0.72133, 0.72075),
-        1.05: (0.72768, 0.68531, 0.62985),
-        1.2: (0.73949, 0.72203, 0.56250),
-        1.5: (0.72908, 0.72222, 0.61360),
-        1.7: (0.73984, 0.72228, 0.72210),
-        2.0: (0.72282, 0.72238, 0.72196),
-    },
-    "zdt2-30": {
-        None: (0.38883, 0.38846, 0.38800),
-        1.05: (0.38959, 0.37661, 0.15350),
-        1.2: (0.38940, 0.38912, 0.38874),
-        1.5: (0.38957, 0.38920, 0.38891),
-        1.7: (0.39040, 0.38930, 0.38890),
-        2.0: (0.38942, 0.38922, 0.38880),
-    },
-    "dtlz2-12": {None: (0.55993, 0.55645, 0.55539), 1.7: (0.57461, 0.56975, 0.56597)},
-}
 
 
 def far_start(name: str, n: int) -> problems.Problem:
@@ -93,99 +84,145 @@ def paper_counts(cell: Cell) -> np.ndarray:
     return np.asarray(counts)[np.isfinite(evals_to_target(cell.result))]
 
 
-def _spread(values: Any, form: str) -> str:
-    return " / ".join(form.format(value) for value in np.quantile(values, [0, 0.5, 1]))
-
-
 def outcome(cell: Cell) -> dict[str, Json]:
     counts, evals = paper_counts(cell), evals_to_target(cell.result)
-    solved = f"{len(counts)} of {len(evals)}"
     if not len(counts):
-        return {"measured": "value " + _spread(cell.scores, "{:.2g}"), "solved": solved}
-    true = f"{np.median(evals[np.isfinite(evals)]) / 1e3:,.0f}k"
-    return {"measured": _spread(counts / 1e3, "{:,.0f}k"), "solved": solved, "true median": true}
+        return {"solved": 0, **spread("value", cell.scores)}
+    true = int(np.median(evals[np.isfinite(evals)]))
+    return {"solved": len(counts), **spread("evaluations", counts, int), "true count": true}
+
+
+def _is_near(measured: float, known: float, factor: float) -> bool:
+    return known / factor <= measured <= known * factor
+
+
+def _fixed_label(mode: str, rates: tuple[float, float]) -> str:
+    return f"fixed, {mode}, p_c {rates[0]}, p_m {rates[1]:.2g}"
+
+
+def _methods(name: str) -> dict[str, tuple[SelfAdaptiveSBX, dict[str, Json]]]:
+    """The paper's three rows, with what it printed; then the other readings of them."""
+    known, replace = EXPERIMENTS[name], dataclasses.replace
+    usual = adaptive(name, known.n)
+    rows = {"adaptive, masked": (usual, spread("published", known.evals, int))}
+    for mode in "line", "masked":
+        for rates, values in known.fixed.items():
+            fixed = replace(usual, alpha=1.0, crossover_rate=rates[0], mutation_rate=rates[1])
+            printed = spread("published", values) if mode == "line" else {}
+            rows[_fixed_label(mode, rates)] = replace(fixed, mode=mode), printed
+    return rows | {
+        "fixed at eta 0, masked": (replace(usual, alpha=1.0, eta=0.0), {}),
+        "fixed, plain": (replace(usual, alpha=1.0, mode="plain"), {}),
+        "adaptive, line": (replace(usual, mode="line"), {}),
+    }
+
+
+def _judge(page: Page, name: str, study: Study) -> None:
+    known, found = EXPERIMENTS[name], {cell.algorithm: outcome(cell) for cell in study.cells}
+    own, line, title = found["adaptive, masked"], found["adaptive, line"], name.title()
+    median = own.get("evaluations", 0)
+    page.check(
+        SOLVES,
+        2 * own["solved"] > RUNS and _is_near(median, known.evals[1], 1.5),
+        f"{title}: {own['solved']} of {RUNS} runs, median {median:,} "
+        f"(published {known.evals[1]:,}).",
+    )
+    page.check(ON_A_LINE, 2 * line["solved"] > RUNS, f"{title}: {line['solved']} of {RUNS} runs.")
+    for rates, values in known.fixed.items():
+        value = np.median(study.cell(_fixed_label("line", rates)).scores)
+        evidence = f"{title}, p_m {rates[1]:.2g}: {value:.3g} (published {values[1]:.3g})."
+        page.check(FIXED_STALLS, _is_near(value, values[1], 3), evidence)
+    rivals = {k: row for k, row in found.items() if k.startswith("fixed") and "masked" in k}
+    label = max(rivals, key=lambda k: (rivals[k]["solved"], -rivals[k].get("true count", 0)))
+    solved, count = rivals[label]["solved"], rivals[label].get("true count", np.inf)
+    evidence = f"{title}: with the mask, no fixed index solves it."
+    if solved:
+        evidence = (
+            f'{title}: "{label}" solves {solved} of {RUNS} runs with {count:,} true evaluations, '
+            f"against {own['solved']} with {own.get('true count', 0):,}."
+        )
+    page.check(
+        BY_ADAPTING,
+        solved < own["solved"] / 2 or count > 1.5 * own.get("true count", np.inf),
+        evidence,
+    )
 
 
 def _one_function(page: Page, number: int, name: str) -> None:
-    known = EXPERIMENTS[name]
-    problem, usual = far_start(name, known.n), adaptive(name, known.n)
-    budget = page.pick(known.budget, min(known.budget, 600_000))
+    known, methods = EXPERIMENTS[name], _methods(name)
+    problem, budget = far_start(name, known.n), page.pick(known.budget, min(known.budget, 600_000))
     call = {"runs": RUNS, "max_evals": budget, "target": known.target}
-    rows = {
-        f"fixed, p_c {p_c}, p_m {p_m:.2g}": (
-            dataclasses.replace(usual, alpha=1.0, crossover_rate=p_c, mutation_rate=p_m),
-            text,
-        )
-        for (p_c, p_m), text in known.fixed.items()
-    }
-    rows["self-adaptive"] = usual, known.published
-    if name == "sphere":
-        rows["fixed at eta 0"] = dataclasses.replace(usual, alpha=1.0, eta=0.0), ""
-        rows["self-adaptive, line"] = dataclasses.replace(usual, mode="line"), ""
-    study = page.study(name, {label: row[0] for label, row in rows.items()}, problem, **call)
+    study = page.study(name, {label: row[0] for label, row in methods.items()}, problem, **call)
+    _judge(page, name, study)
     page.table(
         f"Table {number}: {problem.name}",
-        f"Best / median / worst of {RUNS} runs. Evaluations to {known.target:g} as the paper "
-        f"counts them, among the runs that got there within {budget:,}; otherwise the values.",
-        [
-            {"method": label, "published": text, **outcome(study.cell(label))}
-            for label, (_, text) in rows.items()
-        ],
+        f"The median of {RUNS} runs, with the best and the worst. Where some runs reached "
+        f"{known.target:g} within {budget:,} evaluations, these are their evaluations as the paper "
+        "counts them, beside the true count; otherwise they are the values reached.",
+        [{"method": k, **outcome(study.cell(k)), **printed} for k, (_, printed) in methods.items()],
     )
-    page.figure(f"{name}-convergence", plots.plot_convergence(study.results(), title=problem.name))
-    own = {"self-adaptive": study.cell("self-adaptive").result}
-    page.figure(f"{name}-eta", plots.plot_diagnostic(own, "eta", title=problem.name))
+    drawn = {k: study.cell(k).result for k in methods if "line" in k or k.startswith("adaptive")}
+    figure = plots.plot_convergence(drawn, title=problem.name)
+    page.figure(f"{name}-convergence", f"The best value so far on {problem.name}", figure)
+    if name == "rastrigin":
+        own = {"the mean of the best 15%": study.cell("adaptive, masked").result}
+        figure = plots.plot_diagnostic(own, "eta", title=problem.name)
+        figure.axes[0].set_xlim(0, np.max(study.cell("adaptive, masked").result.evals))
+        page.figure(f"{name}-eta", "The adapted index over a run, as in Figure 9", figure)
 
-    alphas = {f"self-adaptive alpha={a}": dataclasses.replace(usual, alpha=a) for a in known.alphas}
-    study = page.study(f"{name}-alpha", alphas, problem, **call)
-    table = [{"alpha": cell.settings["alpha"], **outcome(cell)} for cell in study.cells]
-    page.table(f"Alpha: {problem.name}", f"Published: {known.claim}.", table)
-    page.figure(f"{name}-alpha", plots.plot_sweep(study, "alpha"))
+    usual = adaptive(name, known.n)
+    alphas = {f"alpha={alpha}": dataclasses.replace(usual, alpha=alpha) for alpha in known.alphas}
+    cells = page.study(f"{name}-alpha", alphas, problem, **call).cells
+    rows = [{"alpha": cell.settings["alpha"], **outcome(cell)} for cell in cells]
+    medians = [row.get("evaluations", np.inf) for row in rows]
+    evidence = f"{name.title()}: medians from {min(medians):,} to {max(medians):,}."
+    page.check(ANY_ALPHA, max(medians) < 1.5 * min(medians), evidence)
+    page.table(f"Alpha: {problem.name}", f"As in Table {number}.", rows)
+    page.figure(f"{name}-alpha", "Evaluations against alpha", _bars(rows, "alpha", problem.name))
+
+
+def _bars(rows: Rows, along: str, title: str, law: np.ndarray | None = None) -> "Figure":
+    """The evaluations of the `rows` that have any; on logarithmic axes if there is a `law`."""
+    axes = drawing.new_axes(title, along, "evaluations, as the paper counts them")
+    x = [row[along] for row in rows]
+    y, low, high = (
+        [row.get(f"evaluations{end}", np.nan) for row in rows] for end in ("", "_low", "_high")
+    )
+    lines = {"measured": axes.plot(x, y, marker="o")[0]}
+    axes.vlines(x, low, high)
+    if law is not None:
+        lines["the published law, through the published median"] = axes.plot(x, law, "--")[0]
+        axes.set(xscale="log", yscale="log")
+        axes.set_xticks(x, list(map(str, x)))
+        axes.set_xticks([], minor=True)
+    return drawing.finish(
+        axes, lines, "points: the median successful run; bars: the best to the worst"
+    )
 
 
 def _scale_up(page: Page, name: str) -> None:
-    known, rows, medians = EXPERIMENTS[name], [], {}
+    known, rows = EXPERIMENTS[name], []
     for n in page.pick(known.sizes, known.sizes[:3]):
         growth = max(n / known.n, 1) ** (1 if name == "rastrigin" else 2.3)
         budget = round(max(known.budget, 400_000) * growth)
         call = {"runs": RUNS, "max_evals": budget, "target": known.target}
         (cell,) = page.study(f"{name}-{n}", adaptive(name, n), far_start(name, n), **call).cells
         rows.append({"n": n, "budget": budget, **outcome(cell)})
-        if len(counts := paper_counts(cell)):
-            medians[n] = np.median(counts)
-    note = f"Population 5n. Published: {known.growth} up to n = 200."
-    if len(medians) > 1:
-        slope = np.polyfit(np.log(list(medians)), np.log(list(medians.values())), 1)[0]
-        note += f" Measured: n^{slope:.2f} up to n = {max(medians)}."
-    if rows[-1]["n"] < 200:
-        note += " Larger sizes are left out for their cost."
-    page.table(f"Scale-up: {name}", note, rows)
-
-
-def _several_objectives(page: Page) -> None:
-    chosen = page.pick([problems.zdt1(), problems.zdt2(), problems.dtlz2()], [problems.zdt1()])
-    call = {"runs": RUNS, "reference": {each.name: REFERENCES[each.name] for each in chosen}}
-    usual = NSGA2(self_adaptive=True, mutation_rate=1 / 30)
-    fixed = page.study(
-        "fronts-fixed", NSGA2(mutation_rate=1 / 30), chosen, max_evals=50_100, **call
-    )
-
-    def generations(cell: Cell) -> int:
-        return round(np.median(cell.result.history.diagnostics["generation"][:, -1]))
-
-    # An adaptive generation has no fixed cost, so a pilot finds the budget for 500 of them.
-    pilot = page.study("fronts-pilot", usual, chosen, max_evals=50_100, **call)
-    budgets = {cell.problem: 100 + 50_000 * 500 // generations(cell) for cell in pilot.cells}
-    alphas = sweep(usual, alpha=[1.05, 1.2, 1.5, 1.7, 2.0])
-    adapted, rows = page.study("fronts", alphas, chosen, max_evals=budgets, **call), []
-    for cell in sorted(fixed.cells + adapted.cells, key=lambda c: list(VOLUMES).index(c.problem)):
-        alpha = cell.settings["alpha"] if cell.settings["self_adaptive"] else None
-        if known := VOLUMES[cell.problem].get(alpha):
-            row = {"problem": cell.problem, "alpha": alpha or "fixed"}
-            row["published"] = " / ".join(f"{volume:.4f}" for volume in known)
-            row["measured"] = " / ".join(_spread(cell.scores, "{:.4f}").split(" / ")[::-1])
-            rows.append({**row, "generations": generations(cell), "evaluations": cell.max_evals})
-    page.table("Table 4: NSGA-II", f"Best / median / worst hypervolume of {RUNS} runs.", rows)
+    if len(solved := [(row["n"], row["evaluations"]) for row in rows if row["solved"]]) > 1:
+        sizes, medians = np.transpose(solved).astype(float)
+        slope, theirs = (
+            np.polyfit(np.log(sizes), np.log(y), 1)[0] for y in (medians, known.growth(sizes))
+        )
+        evidence = (
+            f"{name.title()}, n from {sizes[0]:.0f} to {sizes[-1]:.0f}: the power is {slope:.2f} "
+            f"(the published law gives {theirs:.2f} there)."
+        )
+        page.check(POLYNOMIAL, abs(slope - theirs) < 0.3, evidence)
+    cut = " The paper goes on to n = 200, which is left out for its cost." * (rows[-1]["n"] < 200)
+    page.table(f"Scale-up: {name}", f"The population is 5n.{cut}", rows)
+    law = known.growth(np.array([known.n, *(row["n"] for row in rows)], float))
+    figure = _bars(rows, "n", f"{name}: scale-up", known.evals[1] * law[1:] / law[0])
+    page.figure(f"{name}-scale-up", "Evaluations against the number of variables", figure)
 
 
 def measure(page: Page) -> None:
@@ -194,4 +231,4 @@ def measure(page: Page) -> None:
             _one_function(page, number, name)
         if not page.quick or name == "sphere":
             _scale_up(page, name)
-    _several_objectives(page)
+    sbx_fronts.measure(page, RUNS)

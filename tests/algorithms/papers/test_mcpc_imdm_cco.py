@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from scipy import stats
 import jaxevo as je
 from benchmarks import numpy_versions
 from jaxevo import ops
+from jaxevo.algorithms import Batch
+from jaxevo.ops._common import Population
+from jaxevo.ops.crossover.combined import winning_brood
 from tests.helpers import assert_counts, assert_follows, assert_share, sphere
 from tests.ops.test_distributions import assert_bga_sizes
 
@@ -132,3 +136,41 @@ def test_the_ga_takes_these_operators(quick_compile):
         selection=ops.roulette, crossover=ops.linear_bga, mutation=ops.decimal_mutation
     )
     assert solve(je.problems.sphere(3), algorithm, 5000, None).fun < 1e-3
+
+
+def test_comu_with_a_gray_code_flips_its_bits_and_evaluates_no_copy(quick_compile, layout):
+    settings = {"operators": "comu", "code": "gray", "evaluate_copies": False, "precision": 0}
+    algorithm = je.IMDM(population=4000, crossover_rate=0, mutation_rate=0.1, **settings)
+    genes, x = je.Box([-3], [12]).genes, jnp.full((4000, 1), 2.0)  # level 5, whose code is 0111
+    state = algorithm.init(0, genes, Batch(x, jnp.zeros(4000), jnp.ones(4000, bool)))
+    children, mask, _ = jax.jit(algorithm.ask)(jax.random.key(0), genes, state)
+    np.testing.assert_array_equal(mask, children[:, 0] != 2)
+    flipped = np.bitwise_count((np.arange(16) ^ np.arange(16) >> 1) ^ 0b0111)
+    assert_counts(np.int32(children[:, 0] + 3), 0.1**flipped * 0.9 ** (4.0 - flipped))
+
+
+def test_gray_codes_that_are_spread_over_the_range_return_to_their_grid_points(quick_compile):
+    algorithm = je.IMDM(
+        operators="comu", code="gray", precision=2, crossover_rate=0, mutation_rate=0
+    )
+    genes = je.Box([-5.12, 0, 1], [5.12, 0.7, 1]).genes
+    x = jnp.tile(jnp.array([5.12, 0.33, 1]), (9, 1))
+    state = algorithm.init(0, genes, Batch(x, jnp.zeros(9), jnp.ones(9, bool)))
+    np.testing.assert_array_equal(jax.jit(algorithm.ask)(jax.random.key(0), genes, state)[0], x)
+
+
+@pytest.mark.parametrize("offset", [0.0, -1.5, -9.0, 40.0])
+def test_the_printed_criterion_is_equation_15(offset, quick_compile, layout):
+    rng = np.random.default_rng(0)
+    cost = rng.uniform(0, 3, (20, 4, 6)) + offset
+    best, worst = cost.min(axis=2), cost.max(axis=2)
+    members, couples = Population(jnp.eye(6), jnp.zeros(6)), jnp.arange(6).reshape(2, 3)
+    same_spread = lambda cost: Population(jnp.stack([members.x] * 4), cost)  # noqa: E731
+    kept = lambda cost: winning_brood("printed", members, couples, same_spread(cost), jnp.int32(5))  # noqa: E731
+    expected = np.argmin(2**0.5 * best / np.sqrt(best**2 + worst**2), axis=1)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(kept))(cost), expected)
+
+
+def test_mcpc_says_that_a_real_crossover_does_not_suit_its_bits():
+    with pytest.raises(TypeError, match=r"strings of bits.*one_point"):
+        solve(je.problems.sphere(2), je.MCPC(population=8, crossover=ops.sbx), 80)

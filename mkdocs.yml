@@ -1,0 +1,70 @@
+site_name: jaxevo
+site_description: Evolutionary optimisers in JAX, for thousands of independent runs in one call.
+use_directory_urls: false  # so that the site also opens from disk
+hooks: [tools/site.py]
+watch: [README.md, CONTRIBUTING.md, jaxevo]
+plugins: [search]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true, toc_depth: 3}
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+not_in_nav: /source/
+
+nav:
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - gallery.md
+      - migrating.md
+      - glossary.md
+  - Your problem:
+      - objectives.md
+      - fronts.md
+      - discrete.md
+      - noise.md
+      - networks.md
+      - gradients.md
+  - Your search:
+      - choosing.md
+      - steering.md
+      - batching.md
+      - studies.md
+      - cli.md
+      - files.md
+  - What to expect:
+      - promises.md
+      - reproducibility.md
+      - benchmarks.md
+  - The papers:
+      - Self-adaptive SBX: papers/sbx.md
+      - Crossover hill-climbing: papers/rcma.md
+      - Multiple crossovers: papers/mcpc.md
+      - Integer and decimal mutation: papers/imdm.md
+      - Combined crossover: papers/cco.md
+  - Building on it:
+      - extending.md
+      - architecture.md
+      - contributing.md
+  - Reference:
+      - reference/jaxevo.md
+      - reference/algorithms.md
+      - reference/ops.md
+      - reference/studies.md
+      - reference/problems.md
+      - reference/random.md
+      - reference/fast.md

@@ -1,0 +1,1 @@
+"""What makes the manual's site, pictures and pages on the papers."""

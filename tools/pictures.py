@@ -1,0 +1,130 @@
+"""Draw the gallery and the tutorial's plot: python -m tools.pictures [--data FILE] [NAME ...]
+
+Each picture comes from running its example. `fit_measurements` needs a FILE of measurements.
+"""
+
+import argparse
+import contextlib
+import re
+import runpy
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxevo.studies.drawing import band, finish, new_axes
+
+ROOT = Path(__file__).parent.parent
+Names = dict[str, Any]  # an example's globals, once it has run
+
+
+def calibrate_ode(found: Names) -> Figure:
+    axes, lines = new_axes("A predator-prey model, fitted", "time", "population"), {}
+    time = found["STEP"] * np.arange(1, found["STEPS"] + 1)
+    fitted = np.exp(found["trajectory"](found["result"].best().x))
+    for column, name in enumerate(["prey", "predators"]):
+        (lines[name],) = axes.plot(time, fitted[:, column])
+        axes.plot(time, np.exp(found["observed"][:, column]), ".", color=lines[name].get_color())
+    return finish(axes, lines, "dots: simulated counts; lines: the fitted model")
+
+
+def fit_measurements(found: Names) -> Figure:
+    (x, y), b = found["measurements"], found["best"].x
+    axes, grid = new_axes("A saturation curve, fitted", "x", "y"), np.linspace(0, x.max(), 200)
+    lines = {"measured": axes.plot(x, y, "o")[0]}
+    (lines["fitted"],) = axes.plot(grid, b["b1"] * (1 - np.exp(-b["b2"] * grid)))
+    return finish(axes, lines)
+
+
+def many_fits(found: Names) -> Figure:
+    axes, lines = new_axes("Three of the 10,000 fits", "channel", "intensity"), {}
+    for run in range(3):
+        fitted = found["spectrum"](found["result"].x[run])
+        (line,) = axes.plot(found["CHANNELS"], fitted)
+        axes.plot(found["CHANNELS"], found["spectra"][run], ".", color=line.get_color())
+        lines[f"run {run}"] = line
+    return finish(axes, lines, "dots: simulated spectra; lines: the two fitted peaks")
+
+
+def network_weights(found: Names) -> Figure:
+    axes, lines = (
+        new_axes("A classifier trained on its mistakes", "first input", "second input"),
+        {},
+    )
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 200)] * 2), axis=-1)
+    inside = found["predict"](found["result"].best().x, grid)
+    axes.contourf(*np.moveaxis(grid, -1, 0), inside, levels=[0.5, 1.5], colors=["0.88"])
+    for name, label in ("inside", True), ("outside", False):
+        (lines[name],) = axes.plot(*found["points"][found["labels"] == label].T, "o", markersize=4)
+    axes.set_aspect("equal")
+    return finish(axes, lines, "dots: the true classes; grey: where the network says inside")
+
+
+def own_hybrid(found: Names) -> Figure:
+    axes = new_axes("A hybrid on Griewank's function", "generation", "best value so far")
+    line = band(axes, np.arange(1, found["GENERATIONS"] + 1), np.asarray(found["curves"]), 1)
+    axes.set_yscale("log")
+    key = "line: the median of 1,000 seeds; dark band: 25-75%; light band: 5-95%"
+    return finish(axes, {"self-adaptive SBX with XHC": line}, key)
+
+
+def train_through_argmin(found: Names) -> Figure:
+    axes, lines = new_axes("The energy at the input 0.5", "y", "energy"), {}
+    y = np.linspace(-3, 4, 400)
+    for name, params in ("untrained", {"slope": 0, "bias": 0}), ("trained", found["params"]):
+        (lines[name],) = axes.plot(y, found["energy"](y, params, 0.5))
+    lines["the target"] = axes.axvline(1.25, color="0.3", linestyle="--")
+    return finish(axes, lines, outside=True)
+
+
+def tune_a_model(found: Names) -> Figure:
+    history = found["result"].history
+    axes = new_axes("Tuning a support vector machine", "fits", "least error so far, %")
+    reached = np.asarray(history.evals) > 0
+    (line,) = axes.step(history.evals[reached], 100 * history.fun[reached], where="post")
+    return finish(axes, {"CMAES on a process pool": line})
+
+
+def cart_pole(found: Names) -> Figure:
+    return found["figure"]
+
+
+GALLERY = [calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
+GALLERY += [train_through_argmin, tune_a_model, cart_pole]
+
+
+def draw(name: str, data: Path | None) -> None:
+    if name == "tutorial":
+        text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+        exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.DOTALL)), {})
+        shutil.copy("comparison.png", ROOT / "docs")
+        return
+    script = str(ROOT / "examples" / f"{name}.py")
+    sys.argv = [script, str(data)] if name == "fit_measurements" else [script]
+    if name == "tune_a_model":  # whose workers must be able to import it
+        from examples.tune_a_model import tune
+
+        found = {"result": tune(60)}
+    else:
+        found = runpy.run_path(script, run_name="__main__")
+    figure = next(each for each in GALLERY if each.__name__ == name)(found)
+    figure.savefig(ROOT / "docs" / "gallery" / f"{name}.png", dpi=100)
+    jax.config.update("jax_enable_x64", False)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=["tutorial", *(f.__name__ for f in GALLERY)])
+    parser.add_argument("--data", type=lambda text: Path(text).resolve())
+    arguments = parser.parse_args()
+    if "fit_measurements" in arguments.names and arguments.data is None:
+        parser.error("fit_measurements needs --data FILE, such as NIST's BoxBOD.dat")
+    sys.path.insert(0, str(ROOT))
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in arguments.names:
+            draw(name, arguments.data)
