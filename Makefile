@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test docs papers bench gpu-cost
 
 demo: $(VENV)/.installed-core
-	$(BIN)/jaxevo run schwefel -n 10 --runs 512 --max-evals 10000 --progress --plot convergence.png
+	$(BIN)/jaxevo run rosenbrock -n 30 --runs 512 --max-evals 1000 --target 1e-10 \
+		--progress --plot convergence.png
 
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -257,6 +257,20 @@ def coarse_normal(key: Key, stream: Array, count: int, dtype: DTypeLike) -> Arra
     return by_layout(in_turn=each_once, side_by_side=storing_none).astype(dtype)
 
 
+def coins(key: Key, shape: Shape, chance: Array) -> Array:
+    """Truth values, each true with its `chance` to within 2^-16. In turn a block gives four."""
+
+    def from_half_words() -> Array:
+        words = twin_bits(key, math.ceil(math.prod(shape) / 2)).astype(np.int32)
+        halves = compute_once(jnp.concatenate([words & 0xFFFF, words >> 16 & 0xFFFF]))
+        return halves[: math.prod(shape)].reshape(shape) < (chance * 2**16).astype(np.int32)
+
+    return by_layout(
+        in_turn=from_half_words,
+        side_by_side=lambda: uniform(key, shape, np.float32) < chance.astype(np.float32),
+    )
+
+
 def integers(key: Key, shape: Shape, limit: ArrayLike) -> Array:
     """Integers from 0 to `limit` - 1.
 

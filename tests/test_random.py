@@ -119,3 +119,14 @@ def test_twin_bits_are_both_halves_of_jaxs_blocks(count, layout):
     blocks = jax.random.key_data(jax.random.split(jax.random.key(5), (count + 1) // 2))
     found = jax.jit(random.twin_bits, static_argnums=1)(5, count)
     np.testing.assert_array_equal(found, np.ravel(blocks.T)[:count])
+
+
+def test_coins_have_their_chances_and_are_independent(layout):
+    chance = jnp.array([0.0, 0.01, 0.5, 0.9, 1.0])
+    coins = np.asarray(random.coins(0, (4001, 5), chance[None]))
+    assert not coins[:, 0].any() and coins[:, 4].all()
+    for column in 1, 2, 3:
+        assert stats.binomtest(coins[:, column].sum(), 4001, float(chance[column])).pvalue > 1e-3
+    # In turn, places a quarter of the array apart share a block.
+    quarters = np.asarray(random.coins(1, (4, 5000), jnp.full((1, 1), 0.5)))
+    assert np.abs(np.corrcoef(quarters) - np.eye(4)).max() < 0.05

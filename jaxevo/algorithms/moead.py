@@ -6,33 +6,26 @@ where it landed, and for its parent's. The objectives are scaled as in NSGA-III.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo.algorithms.base import Algorithm, Batch, choice, operator, rate, size
+from jaxevo.algorithms.along_directions import NARROW_SBX, AlongDirections, State
+from jaxevo.algorithms.base import Batch, choice, operator, rate, size
 from jaxevo.algorithms.breeding import everyone, mutate, usual_operators
 from jaxevo.algorithms.nsga2 import Members
-from jaxevo.algorithms.nsga3 import NARROW_SBX
 from jaxevo.fast import choose, compute_once, take
 from jaxevo.fast.indexing import least_at, take_at
 from jaxevo.ops._common import joined
 from jaxevo.ops.crossover.couples import one_child
 from jaxevo.ops.survival.directions import neighbours, unit_directions
 from jaxevo.ops.survival.niches import Columns, Scale, along_and_off, is_usable, nearest_direction
-from jaxevo.spaces import Space
-from jaxevo.types import Crossover, Genes, Genomes, Mutation, PyTree
+from jaxevo.types import Crossover, Genes, Genomes, Mutation
 
 
-class State(NamedTuple):
-    members: Members  # one for each direction
-    scale: Scale
-
-
-class MOEAD(Algorithm[State]):
+class MOEAD(AlongDirections):
     """The multi-objective algorithm based on decomposition. It needs no sort.
 
     Each member is the best so far along one reference direction, and mates with its neighbours.
@@ -62,11 +55,6 @@ class MOEAD(Algorithm[State]):
     crossover: Crossover | None = operator(None, usual=NARROW_SBX)
     mutation: Mutation | None = operator(None, usual=ops.polynomial_mutation)
     mutation_rate: float | None = rate(None)
-
-    several_objectives = True
-
-    def search_space(self, space: Space) -> Space:
-        return space
 
     def init(self, key: Array, genes: Genes, batch: Batch) -> State:
         members = Members(batch.x, batch.cost, batch.values)
@@ -119,12 +107,3 @@ class MOEAD(Algorithm[State]):
         directions = compute_once(jnp.concatenate([index % count, near.ravel()]))
         scores = self._score(*compute_once(take((points, rivals.cost), bidders)), directions)
         return State(take(rivals, take(bidders, least_at(count, directions, scores))), scale)
-
-    def _joined_by(self, genes: Genes, state: State, batch: Batch) -> State:
-        return self.tell(random.key_words(0), genes, state, batch)
-
-    def members(self, state: State) -> tuple[Genomes, PyTree]:
-        return state.members.x, state.members.values
-
-    def diagnostics(self, genes: Genes, state: State) -> dict[str, Array]:
-        return {"extent": state.scale.extent}

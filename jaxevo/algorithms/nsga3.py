@@ -6,15 +6,13 @@ and the earliest turns survive, which is the same rule. Within a direction the p
 nearest the line, and then any; here they go in order, and progress along the line counts too.
 """
 
-import functools
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevo import ops, random
-from jaxevo.algorithms.base import Algorithm, Batch, operator, rate, size
+from jaxevo.algorithms.along_directions import NARROW_SBX, AlongDirections, State
+from jaxevo.algorithms.base import Batch, operator, rate, size
 from jaxevo.algorithms.breeding import everyone, offspring
 from jaxevo.algorithms.nsga2 import Members
 from jaxevo.fast import compute_once, order, take
@@ -23,15 +21,7 @@ from jaxevo.fast.ranking import earlier_alike, sortable
 from jaxevo.ops._common import joined
 from jaxevo.ops.survival.directions import unit_directions
 from jaxevo.ops.survival.niches import Scale, along_and_off, is_usable, nearest_direction
-from jaxevo.spaces import Space
-from jaxevo.types import Crossover, Genes, Genomes, Mutation, PyTree, Selection
-
-NARROW_SBX = functools.partial(ops.sbx, eta=30.0)
-
-
-class State(NamedTuple):
-    members: Members  # best first
-    scale: Scale
+from jaxevo.types import Crossover, Genes, Genomes, Mutation, Selection
 
 
 def _last_front(fronts: Array, places: int) -> Array:
@@ -46,7 +36,7 @@ def _within_last(past_last: Array, values: Array) -> Array:
     return jnp.where(past_last == 0, values, others)
 
 
-class NSGA3(Algorithm[State]):
+class NSGA3(AlongDirections):
     """Non-dominated sorting, with the front spread along reference directions.
 
     This is the default for three or more objectives. There is a direction for each member, for
@@ -76,11 +66,6 @@ class NSGA3(Algorithm[State]):
     crossover_rate: float = rate(1.0)
     mutation_rate: float | None = rate(None)
     progress: float = rate(0.2, 0.0, 100.0)
-
-    several_objectives = True
-
-    def search_space(self, space: Space) -> Space:
-        return space
 
     def init(self, key: Array, genes: Genes, batch: Batch) -> State:
         return self._survivors(
@@ -118,12 +103,3 @@ class NSGA3(Algorithm[State]):
         )
         kept = take(queue, order(_within_last(past_last, turn))[: self.population])
         return State(take(rivals, compute_once(kept)), scale)
-
-    def _joined_by(self, genes: Genes, state: State, batch: Batch) -> State:
-        return self.tell(random.key_words(0), genes, state, batch)
-
-    def members(self, state: State) -> tuple[Genomes, PyTree]:
-        return state.members.x, state.members.values
-
-    def diagnostics(self, genes: Genes, state: State) -> dict[str, Array]:
-        return {"extent": state.scale.extent}

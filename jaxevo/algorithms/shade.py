@@ -102,9 +102,7 @@ class SHADE(Algorithm[State]):
         mutant = jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
 
         # Binomial crossover, with one gene forced
-        crossed = (
-            random.uniform(cross_key, x.shape, np.float32) < used.cr.astype(np.float32)[:, None]
-        )
+        crossed = random.coins(cross_key, x.shape, used.cr[:, None])
         crossed |= lax.broadcasted_iota(np.int32, x.shape, 1) == forced[:, None]
         return jnp.where(crossed, mutant, x), everyone(x), state._replace(used=used)
 

@@ -82,6 +82,17 @@ def stored_exp(x: Array) -> Array:
     return compute_once(exp(compute_once(x)))
 
 
+def small_power(wanted: Array, base: Array, exponent: float) -> Array:
+    """`base ** exponent` where it is `wanted`, for a `base` up to 1, but at least e^-40."""
+
+    def above_the_floor() -> Array:
+        matters = wanted & (base > jnp.exp(-41 / exponent))
+        return jnp.where(matters, log_where(matters, base) * exponent, -40)
+
+    logs = by_layout(in_turn=above_the_floor, side_by_side=lambda: log(base) * exponent)
+    return stored_exp(jnp.maximum(logs, -40))
+
+
 def sine_and_cosine(x: Array) -> tuple[Array, Array]:
     """For `x` within +-pi / 2, to about 4e-6."""
     sine, cosine = (

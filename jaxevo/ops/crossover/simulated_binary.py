@@ -15,7 +15,7 @@ from jaxevo import random
 from jaxevo._core import checks
 from jaxevo._core.settings import keywords, non_negative
 from jaxevo.fast import compute_once
-from jaxevo.fast.powers import exp, log, log_where, stored_exp
+from jaxevo.fast.powers import exp, log, log_where, small_power, stored_exp
 from jaxevo.ops._common import RealSpace, inside, like, parents, reals
 from jaxevo.spaces import Reals
 from jaxevo.types import Key
@@ -76,15 +76,12 @@ def _bounded_reaches(key: Key, a: Array, b: Array, genes: Reals, eta: float) -> 
     rooms = low - like(genes.lower, a), like(genes.upper, a) - high
     cuts = (cut_off(room, high - low) for room in rooms)
     # The powers run on one long axis; see `random.draw`.
-    below, above, a_is_lower = compute_once([part.ravel() for part in (*cuts, a < b)])
+    below, above, a_is_lower = (part.ravel() for part in compute_once([*cuts, a < b]))
     numbers = _per_variable(random.bits(key, (a.size,)), a.dtype)
 
     def cut_reach(downward: Array) -> Array:
         cut = jnp.maximum(jnp.where(downward != numbers.swapped, below, above), 1e-30)
-        # Most parents are so far from the bound that the share beyond it is lost in rounding.
-        matters = numbers.crossed & (cut > jnp.exp(-41 / (eta + 1.0)))
-        power = jnp.where(matters, log_where(matters, cut) * (eta + 1.0), -40)
-        beyond = stored_exp(jnp.maximum(power, -40)) / 2
+        beyond = small_power(numbers.crossed, cut, eta + 1.0) / 2
         within = numbers._replace(u=numbers.u * (1 - beyond))
         return _reach_by_variable(within, eta).reshape(a.shape)
 

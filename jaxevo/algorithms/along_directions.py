@@ -1,0 +1,38 @@
+"""What the algorithms that spread a front along reference directions share."""
+
+import functools
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxevo import ops, random
+from jaxevo.algorithms.base import Algorithm, Batch
+from jaxevo.algorithms.nsga2 import Members
+from jaxevo.ops.survival.niches import Scale
+from jaxevo.spaces import Space
+from jaxevo.types import Genes, Genomes, PyTree
+
+NARROW_SBX = functools.partial(ops.sbx, eta=30.0)
+
+
+class State(NamedTuple):
+    members: Members  # in `NSGA3` the best first, and in `MOEAD` one for each direction
+    scale: Scale
+
+
+class AlongDirections(Algorithm[State]):
+    """A base for those whose `tell` needs nothing from the last `ask`."""
+
+    several_objectives = True
+
+    def search_space(self, space: Space) -> Space:
+        return space
+
+    def _joined_by(self, genes: Genes, state: State, batch: Batch) -> State:
+        return self.tell(random.key_words(0), genes, state, batch)
+
+    def members(self, state: State) -> tuple[Genomes, PyTree]:
+        return state.members.x, state.members.values
+
+    def diagnostics(self, genes: Genes, state: State) -> dict[str, Array]:
+        return {"extent": state.scale.extent}
