@@ -1,9 +1,10 @@
 site_name: jaxevo
 site_description: Evolutionary optimisers in JAX, for thousands of independent runs in one call.
 use_directory_urls: false  # so that the site also opens from disk
-hooks: [tools/site.py]
+hooks: [tools/site_hooks.py]
 watch: [README.md, CONTRIBUTING.md, jaxevo]
 plugins: [search]
+extra_css: [site.css]
 
 theme:
   name: material

@@ -59,8 +59,9 @@ def reals(space: object, user: str) -> Reals:
     genes = getattr(space, "genes", None)
     if isinstance(genes, Bits):
         raise TypeError(
-            f"{user} works on real genes, but these are strings of bits, in which MCPC and "
-            "BitCoded also code a Box; use one_point or uniform_crossover, and bit_flip."
+            f"{user} needs a Box that is searched as real numbers, but here the genomes are "
+            "strings of bits, as they always are in MCPC and on a BitCoded box; use an algorithm "
+            "on the reals, or operators for bits, such as one_point and bit_flip."
         )
     if not isinstance(genes, Reals):
         raise TypeError(f"{user} needs a Box of real variables, but the space is {space!r}.")

@@ -127,7 +127,7 @@ class Heavy:
         others = pool.map(between, rest)
         return jax.tree.map(lambda *parts: np.concatenate(parts), between(mine), *others)
 
-    def start(self, threads: int, shared: Task, tile: PerRun, count: np.int32) -> Record:
+    def start(self, shared: Task, tile: PerRun, count: np.int32, *, threads: int) -> Record:
         own = jax.device_put((shared, tile))
         points = self._first(*own)
         with ThreadPoolExecutor(threads) as pool:
@@ -135,12 +135,13 @@ class Heavy:
 
     def advance(
         self,
-        threads: int,
         shared: Task,
         tile: PerRun,
         count: np.int32,
         records: Record,
         pause: np.int32,
+        *,
+        threads: int,
     ) -> tuple[Record, Result]:
         own = jax.device_put((shared, tile))
         records, result, goes_on = self._noted(*own, records)

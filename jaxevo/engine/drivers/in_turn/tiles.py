@@ -79,17 +79,14 @@ def _advance(
 class _Programs:
     """What serves every tile of one form, whatever the number of runs."""
 
-    start: Callable[..., Record]  # this and the next take the threads that a run may use first
+    start: Callable[..., Record]
     advance: Callable[..., tuple[Record, Result]]
     records: Record  # the shapes of a tile's
     slots: int
     tile_bytes: int
     scratch: int  # bytes that they need while they run
+    takes_threads: bool = False  # whether `start` and `advance` can give a run several
     pace: float = 0.0  # evaluations a second in the last slice
-
-
-def _on_one_thread(program: jax.stages.Compiled) -> Callable[..., PyTree]:
-    return lambda threads, *args: program(*args)
 
 
 @remembered(PROGRAMS)
@@ -98,12 +95,13 @@ def _programs(device: jax.Device, form: shapes.Signature) -> _Programs:
     run_bytes = shapes.size_in_bytes((jobs.record_shapes(task, one), one))
     if heavy.suits(task, one):
         own = heavy.Heavy(task, one)
-        return _Programs(own.start, own.advance, own.records, 1, run_bytes, _scratch(own.compiled))
+        scratch = _scratch(own.compiled)
+        return _Programs(own.start, own.advance, own.records, 1, run_bytes, scratch, True)
     slots = max(1, min(16, 2**22 // run_bytes))
     tile, count = shapes.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
     traced = own_jit(_start).trace(task, tile, count)
     both = jobs.compiled(traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count))
-    start, advance = map(_on_one_thread, both)
+    start, advance = both
     return _Programs(start, advance, traced.out_info, slots, slots * run_bytes, _scratch(both))
 
 
@@ -134,7 +132,11 @@ class _Tiles:
         self.job, self.task = job, jax.tree.map(functools.partial(_on_device, device), job.shared)
         self.programs = _programs(device, shapes.signature((self.task, job.first)))
         memory.require(self.programs.scratch * min(len(job.rows), threads))
-        self.threads_a_run = math.ceil(threads / len(job.rows))
+        spare = (
+            {"threads": math.ceil(threads / len(job.rows))} if self.programs.takes_threads else {}
+        )
+        self.start = functools.partial(self.programs.start, **spare)
+        self.advance = functools.partial(self.programs.advance, **spare)
         # Small jobs get smaller tiles, so that every worker has several to take.
         shares = 1 if threads == 1 else 4 * threads
         self._largest = min(self.programs.slots, math.ceil(job.table.unfinished(job.rows) / shares))
@@ -156,14 +158,9 @@ class _InHand:
         used, programs, began = len(tile.rows), work.programs, time.perf_counter()
         padded = np.minimum(np.arange(programs.slots), used - 1)
         self._work, self.rows, self._pace = work, tile.rows, work.pace
-        self._inputs = (
-            work.threads_a_run,
-            work.task,
-            work.job.per_run(tile.rows[padded]),
-            np.int32(used),
-        )
+        self._inputs = work.task, work.job.per_run(tile.rows[padded]), np.int32(used)
         if tile.state is None:
-            self._records = programs.start(*self._inputs)
+            self._records = work.start(*self._inputs)
         else:
             self._records = from_paths(rows_of(tile.state, padded), programs.records)
         self._evals, self._running = np.asarray(self._records.run.evals)[:used], np.ones(used, bool)
@@ -175,7 +172,7 @@ class _InHand:
         pause = np.int32(
             min(int(self._evals[self._running].min()) + 1 + stride, work.job.max_evals)
         )
-        self._records, result = work.programs.advance(*self._inputs, self._records, pause)
+        self._records, result = work.advance(*self._inputs, self._records, pause)
         result = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.rows)], result)
         took = time.perf_counter() - began + 1e-6
         self._pace = np.sum(result.evals - self._evals, dtype=np.int64) / took

@@ -32,7 +32,7 @@ def targets(page: str, text: str) -> dict[str, str]:
     return {link: path for link, path in found.items() if (ROOT / path).exists()}
 
 
-def on_site(path: str) -> str:
+def site_path(path: str) -> str:
     """Where the site has what the repository has at `path`."""
     if path.startswith("docs/"):
         return path.removeprefix("docs/")
@@ -58,7 +58,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         for page in files.documentation_pages()
         for path in targets(page.src_uri, page.content_string).values()
     }
-    add({on_site(p): source_page(p) for p in linked if on_site(p).startswith("source/")})
+    add({site_path(p): source_page(p) for p in linked if site_path(p).startswith("source/")})
     add(reference_pages())
     return files
 
@@ -68,7 +68,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if own.startswith(("source/", "reference/")):
         return markdown
     moved = {
-        link: posixpath.relpath(on_site(path), posixpath.dirname(own) or ".")
+        link: posixpath.relpath(site_path(path), posixpath.dirname(own) or ".")
         for link, path in targets(own, markdown).items()
     }
     return LINK.sub(lambda link: moved.get(link[0], link[0]), markdown)
