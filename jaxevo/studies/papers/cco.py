@@ -102,8 +102,8 @@ def measure(page: Page) -> None:
     ]
     near = sum(1 / 3 <= ratio <= 3 for ratio in ratios)
     evidence = (
-        f"Of the {len(ratios)} cells where it is defined, {near} are within a factor of 3, and "
-        f"{sum(ratio < 1 / 3 for ratio in ratios)} are far smaller than printed."
+        f"It is defined in {len(ratios)} cells. It is within a factor of 3 in {near} of them, and "
+        f"far smaller than printed in {sum(ratio < 1 / 3 for ratio in ratios)}."
     )
     page.check(ERRORS, 2 * near > len(ratios), evidence)
 

@@ -92,10 +92,10 @@ def _judge(page: Page, row: dict[str, Json], tests: Rows, ahead: float) -> None:
         BEATS_SINGLE, ahead > 0.5 and tests[0]["a12"] > 0.5 and tests[0]["p"] < 0.05, evidence
     )
     page.check(OPTIMAL, row["final quality"] >= 0.999, f"{case} {row['final quality']:.4f}.")
-    low, high = row["published least"], row["published most"]
+    low, high = row["published from"], row["published to"]
     evidence = f"{case} {row['crossovers']:.2f} (published {low} to {high})."
     page.check(RANGES, low - 0.1 <= row["crossovers"] <= high + 0.1, evidence)
-    evidence = f"{case} {row['time saved']:.0%}."
+    evidence = f"{case} {row['time saved']:z.0%}."
     page.check(SAVES_TIME, row["time saved"] > row["published time saved"] / 2, evidence)
 
 
@@ -132,7 +132,7 @@ def measure(page: Page) -> None:
         times = _seconds(page, problem, {SINGLE: fixed[SINGLE]} | adaptive)
         rows += [_row(name, study.cell(label)) for label in fixed]
         for label, (low, high, saved) in zip(adaptive, known.values(), strict=True):
-            row = _row(name, study.cell(label)) | {"published least": low, "published most": high}
+            row = _row(name, study.cell(label)) | {"published from": low, "published to": high}
             row |= {"time saved": 1 - times[label] / times[SINGLE], "published time saved": saved}
             own = _tests(name, study, label, 2 ** adaptive[label].label_bits - 1)
             mean, single = (_quality(study.cell(each)).mean(axis=0) for each in (label, SINGLE))

@@ -16,7 +16,7 @@ from jaxevo.studies.cell import Cell
 from jaxevo.studies.papers.page import Page, Rows, published
 from jaxevo.types import Json
 
-COST = "The full form takes about 25 minutes on two cores."
+COST = "The full form takes about 30 minutes on two cores."
 SOLVED = 1e-8
 USUAL, RATES, UNIMODAL = "n_it 3", (0.0625, 0.25, 1), ("sphere", "rosenbrock", "schwefel_1_2")
 

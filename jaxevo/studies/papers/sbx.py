@@ -20,7 +20,7 @@ from jaxevo.types import Json
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COST = "The full form takes about 15 minutes on two cores."
+COST = "The full form takes about 20 minutes on two cores."
 RUNS = 11
 MUTATION = functools.partial(ops.polynomial_mutation, eta=50.0, width=10.0)
 
