@@ -58,7 +58,7 @@ class NSGA2(Algorithm[State]):
         self_adaptive: Use the self-adaptive SBX.
         alpha, eta: Its strength of adaptation and its first index.
         swap: Whether a coin decides which of its children gets each crossed variable, as in the
-            standard SBX. The paper leaves the swap out, but its figures need it.
+            standard SBX. The paper leaves the swap out, but its figures are nearer with it.
 
     >>> import jaxevo as je
     >>> two = lambda x: jnp.array([x**2, (x - 1) ** 2])

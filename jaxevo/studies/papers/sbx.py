@@ -104,11 +104,11 @@ def _methods(name: str) -> dict[str, tuple[SelfAdaptiveSBX, dict[str, Json]]]:
     """The paper's three rows, with what it printed; then the other readings of them."""
     known, replace = EXPERIMENTS[name], dataclasses.replace
     usual = adaptive(name, known.n)
-    rows = {"adaptive, masked": (usual, spread("published", known.evals, int))}
+    rows = {"adaptive, masked": (usual, spread("published evaluations", known.evals, int))}
     for mode in "line", "masked":
         for rates, values in known.fixed.items():
             fixed = replace(usual, alpha=1.0, crossover_rate=rates[0], mutation_rate=rates[1])
-            printed = spread("published", values) if mode == "line" else {}
+            printed = spread("published value", values) if mode == "line" else {}
             rows[_fixed_label(mode, rates)] = replace(fixed, mode=mode), printed
     return rows | {
         "fixed at eta 0, masked": (replace(usual, alpha=1.0, eta=0.0), {}),
