@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterable, Mapping
 
 import jax.numpy as jnp
@@ -138,7 +139,7 @@ def _tally(page: Page, claim: str, rows: Rows, each_method: bool) -> None:
     groups: dict[str, Rows] = {}
     for row in rows:
         label = row["algorithm"]
-        groups.setdefault(label if each_method else label.rstrip("0123456789-"), []).append(row)
+        groups.setdefault(label if each_method else re.sub(r"-\d+$", "", label), []).append(row)
     for label, own in groups.items():
         signs, theirs = ([row[name] for row in own] for name in ("sign", "published sign"))
         evidence = (
