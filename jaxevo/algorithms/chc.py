@@ -25,6 +25,7 @@ from jaxevo.ops._common import Population, like
 from jaxevo.ops.crossover.couples import cross
 from jaxevo.ops.survival.replacement import fittest, replace_if_better
 from jaxevo.spaces import Reals
+from jaxevo.spaces.bits import to_gray
 from jaxevo.types import Crossover, Genomes, PyTree
 
 
@@ -55,7 +56,7 @@ def gray_distance(a: Array, b: Array, genes: Reals) -> Array:
         return jnp.minimum(share * levels, levels - 1).astype(unsigned)
 
     differing = level(a) ^ level(b)
-    return jnp.sum(lax.population_count(differing ^ (differing >> 1)), axis=-1, dtype=np.int32)
+    return jnp.sum(lax.population_count(to_gray(differing)), axis=-1, dtype=np.int32)
 
 
 class CHC(Algorithm[State]):

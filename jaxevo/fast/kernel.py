@@ -30,7 +30,6 @@ _kernel_call = Primitive("cpu_kernel")
 _kernel_call.multiple_results = True
 _kernel_call.def_abstract_eval(lambda *flat, body: body.out_avals)
 _kernel_call.def_impl(lambda *flat, body: jaxpr_as_fun(body)(*flat))
-_AROUND_A_KERNEL = "custom_vmap_call", _kernel_call.name
 
 
 def _is_partitioned(context: PyTree) -> bool:
@@ -108,7 +107,7 @@ def why_not_one_kernel(search: Callable[[], object]) -> list[str]:
     reasons = [
         _described(each)
         for each in inside
-        if not rules.fits_a_kernel(each) and each.primitive.name not in _AROUND_A_KERNEL
+        if not rules.fits_a_kernel(each) and each.primitive is not _kernel_call
     ]
     if not rules.JAX_IS_TESTED:
         reasons.append(_UNTESTED)
