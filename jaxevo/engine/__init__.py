@@ -1,7 +1,7 @@
 """Runs algorithms: budgets, the best so far, history, batching and devices."""
 
 from jaxevo.engine.api.ask_tell import AskTell
-from jaxevo.engine.api.functions import argmin, maximize, minimize
+from jaxevo.engine.api.functions import argmax, argmin, maximize, minimize
 from jaxevo.engine.api.optimizer import Optimizer
 from jaxevo.engine.plan.starts import per_run
 from jaxevo.engine.plan.stop import Stop
@@ -16,6 +16,7 @@ __all__ = [
     "Result",
     "Status",
     "Stop",
+    "argmax",
     "argmin",
     "host",
     "maximize",

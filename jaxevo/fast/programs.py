@@ -50,3 +50,8 @@ def cost_varies(jaxpr: Jaxpr) -> bool:
 
 def has_callback(jaxpr: Jaxpr) -> bool:
     return any("callback" in each.primitive.name for each in equations(jaxpr))
+
+
+def has_reverse_rule(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a `custom_vjp`, which rules out forward mode."""
+    return any(each.primitive.name == "custom_vjp_call" for each in equations(jaxpr))

@@ -63,6 +63,18 @@ class Space(abc.ABC):
         """How many of the genes are real numbers."""
         return self.size if isinstance(self.genes, Reals) else 0
 
+    def _which_are_real(self, x: PyTree) -> PyTree:
+        """For each leaf of a point, whether it holds variables between bounds."""
+        return jax.tree.map(lambda _: False, x)
+
+    def _limits_near(self, vector: Array) -> tuple[Array, ...]:
+        """Of those variables: the lower and upper bounds, the scales there, and which are whole."""
+        return vector[:0], vector[:0], vector[:0], vector[:0].astype(bool)
+
+    def _with_live_options(self, x: PyTree) -> PyTree:
+        """`x`, in which each chosen option has the derivative of that option."""
+        return x
+
     def _unsuited(self, algorithm: str, needed: str) -> TypeError:
         return TypeError(f"{algorithm} needs {needed}, not {self!r}; use {self._suited}.")
 

@@ -221,16 +221,10 @@ class Box(Space):
             for i, b in enumerate(bounds)
         ]
 
-    def _flatten(self, x: PyTree) -> Array:
-        """A point's variables as one vector."""
-        return jnp.asarray(self._structure.rows("x", x)[0])
+    def _which_are_real(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: True, x)
 
-    def _unflatten(self, vector: Array) -> PyTree:
-        """The point whose variables are `vector`."""
-        return self._structure.unflatten(vector)
-
-    def _limits_near(self, vector: Array) -> tuple[Array, Array, Array, Array]:
-        """Flat: the lower and upper bounds, each variable's scale at `vector`, which are whole."""
+    def _limits_near(self, vector: Array) -> tuple[Array, ...]:
         lower, upper, _, _ = self._limits()
         scale = self.genes.width * (1 if self._log is None else jnp.where(self._log, vector, 1))
         whole = jnp.zeros(self.size, bool) if self._integer is None else jnp.asarray(self._integer)

@@ -118,6 +118,10 @@ class Choice(Space):
             index = self._indices(x0)
         return jnp.asarray(index, self.dtype).reshape(-1, 1)
 
+    def _with_live_options(self, x: PyTree) -> PyTree:
+        is_real = self._table is not None and self._table.dtype.kind == "f"
+        return take(self._rows(), self._traced_indices(x)[0]) if is_real else x
+
     def _traced_indices(self, given: Array) -> Array:
         table = self._rows().reshape(1, self._count, -1)
         given = given.reshape(-1, 1, table.shape[2])

@@ -104,6 +104,21 @@ class Mixed(Space):
             start += self._parts[i].size
         return jax.tree.unflatten(self._tree, [points[i] for i in range(len(points))])
 
+    def _which_are_real(self, x: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda part, own: part._which_are_real(own), self._nested, x, is_leaf=_is_space
+        )
+
+    def _with_live_options(self, x: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda part, own: part._with_live_options(own), self._nested, x, is_leaf=_is_space
+        )
+
+    def _limits_near(self, vector: Array) -> tuple[Array, ...]:
+        vectors = jnp.split(vector, np.cumsum([part._reals for part in self._parts])[:-1])
+        limits = [part._limits_near(own) for part, own in zip(self._parts, vectors, strict=True)]
+        return tuple(map(jnp.concatenate, zip(*limits, strict=True)))
+
     def _by_part(self, x0: PyTree) -> list[PyTree]:
         """What `x0` gives for each part. A list of points gives each part a list."""
         try:

@@ -93,8 +93,7 @@ def test_second_derivatives_and_memory_that_ignores_the_budget():
     ("changes", "message"),
     [
         ({"fun": je.host(sphere)}, "host"),
-        ({"constraints": sphere}, "constraints"),
-        ({"space": je.Bits(4)}, "Bits"),
+        ({"constraints": je.host(sphere)}, "host"),
         ({"space": je.Box(0, 1, shape=5000)}, "5,000 variables"),
         ({"fun": lambda x: x, "algorithm": None}, "several objectives"),
         ({"algorithm": je.MCPC()}, "bits"),

@@ -1,10 +1,10 @@
-"""The arguments that `minimize`, `maximize` and `argmin` share, and where each of them goes."""
+"""The arguments that `minimize` and its kin share, and where each of them goes."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 
@@ -107,15 +107,25 @@ class Call:
         return result if under_a_transformation() else jax.device_put(result)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LayerCall(Call):
+    """With what `argmin` and `argmax` take as well."""
+
+    on_failure: Literal["nan", "zero"] = "nan"
+
+
+C = TypeVar("C", bound=Call)
+
+
 def takes_arguments_of(
-    kind: Callable[P, Call],
-) -> Callable[[Callable[[Call], Result]], Callable[P, Result]]:
+    kind: Callable[P, C],
+) -> Callable[[Callable[[C], Result]], Callable[P, Result]]:
     """Make a function of a `Call` public. Type checkers and `help` see the single arguments."""
 
     signature = inspect.signature(kind).replace(return_annotation=Result)
     unnamed = [p.name for p in signature.parameters.values() if p.kind != p.KEYWORD_ONLY]
 
-    def decorate(body: Callable[[Call], Result]) -> Callable[P, Result]:
+    def decorate(body: Callable[[C], Result]) -> Callable[P, Result]:
         def search(*args: P.args, **kwargs: P.kwargs) -> Result:
             if len(args) > len(unnamed):
                 raise TypeError(

@@ -1,9 +1,11 @@
-"""`minimize`, `maximize` and `argmin`. Their arguments are declared in `call.py`."""
+"""`minimize`, `maximize`, `argmin` and `argmax`. Their arguments are declared in `call.py`."""
 
 import dataclasses
 
-from jaxevo.engine.api.call import Call, takes_arguments_of
-from jaxevo.engine.gradients import implicit
+from jaxevo._core import checks
+from jaxevo.engine.api.call import Call, LayerCall, takes_arguments_of
+from jaxevo.engine.gradients import optimum, refusals
+from jaxevo.engine.plan.setup import MAX_EVALS
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.meshes import on_mesh
 
@@ -57,15 +59,18 @@ def maximize(call: Call) -> Result:
     return call.shaped(call.solved(call.request(maximize=True)))
 
 
-@takes_arguments_of(Call)
-def argmin(call: Call) -> Result:
+@takes_arguments_of(LayerCall)
+def argmin(call: LayerCall) -> Result:
     """`minimize` as a differentiable layer: gradients flow from `x` and `fun` to the data.
 
-    That is `args`, `run_args`, the bounds, and whatever `fun` closes over. They come from the
-    conditions that hold at the optimum, so the memory does not depend on the budget. The last
-    five evaluations go to Newton steps that sharpen it, so `fun` must be twice differentiable.
-    A run that ends away from a smooth minimum gets `Status.NOT_STATIONARY` and NaN gradients.
-    docs/gradients.md has the details.
+    That is `args`, `run_args`, the bounds, and whatever `fun` and the constraints close over. They
+    come from the conditions that hold at the optimum, so the memory does not depend on the budget.
+    The last few evaluations go to Newton steps that sharpen it. Discrete parts of a point are
+    held. docs/gradients.md has the details.
+
+    Args:
+        on_failure: A run that ends away from a smooth minimum gets `Status.NOT_STATIONARY`. Its
+            `x` then has NaN gradients, or with `"zero"` adds nothing to a gradient.
 
     >>> import jax, jaxevo as je
     >>> def best_x(a):
@@ -74,12 +79,33 @@ def argmin(call: Call) -> Result:
     >>> round(float(jax.grad(best_x)(1.5)), 4)
     3.0
     """
-    limits = call.equalities if call.constraints is None else call.constraints
-    implicit.refuse_unsuited(call.fun, limits, call.space)
-    call = dataclasses.replace(call, max_evals=implicit.search_budget(call.max_evals))
-    request = call.request(maximize=False, derivatives=2)
-    implicit.refuse_unsuited_algorithm(request.task)
+    return _as_a_layer(call, maximize=False)
+
+
+@takes_arguments_of(LayerCall)
+def argmax(call: LayerCall) -> Result:
+    """`argmin` for the greatest value. Values and `target` keep the sign of `fun`.
+
+    >>> import jax, jax.numpy as jnp, jaxevo as je
+    >>> def best_value(prices):
+    ...     fun = lambda bits: jnp.sum(bits * prices)
+    ...     return argmax(fun, je.Bits(3), key=0, max_evals=200).fun
+    >>> jax.grad(best_value)(jnp.array([2.0, -1.0, 0.5])).tolist()
+    [1.0, 0.0, 1.0]
+    """
+    return _as_a_layer(call, maximize=True)
+
+
+def _as_a_layer(call: LayerCall, *, maximize: bool) -> Result:
+    on_failure = checks.one_of("on_failure", call.on_failure, optimum.ON_FAILURE)
+    refusals.check_call(call.space, call.fun, call.constraints, call.equalities)
+    is_constrained = call.constraints is not None or call.equalities is not None
+    kept = optimum.newton_evals(call.space._reals, is_constrained)
+    budget = checks.whole("max_evals", call.max_evals, kept + 2, MAX_EVALS) - kept
+    call = dataclasses.replace(call, max_evals=budget)
+    request = call.request(maximize=maximize, derivatives=2)
+    refusals.check_request(request)
     found = call.solved(request, as_a_constant=True)
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
-        return call.shaped(implicit.differentiable(task, found, run_args))
+        return call.shaped(optimum.DIFFERENTIABLE[on_failure](task, found, run_args))

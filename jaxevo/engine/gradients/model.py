@@ -1,142 +1,208 @@
-"""The objective near a point, to second order, and Newton steps on that model."""
+"""The problem near a point, to second order, and Newton steps on its optimality conditions.
 
-import functools
-from collections.abc import Callable
+Those are the conditions of Karush, Kuhn and Tucker: the Lagrangian is level in the free variables,
+and the active constraints are zero. The unknowns are the variables, and then a multiplier for each
+of `Model.rows`.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxevo.fast import choose
-
-product = functools.partial(jnp.matmul, precision="highest")
+from jaxevo.engine.gradients.active_set import active_rows
+from jaxevo.engine.gradients.curvature import Curvature, product
+from jaxevo.engine.gradients.problem import Expansion, Limits
 
 _NEAR_A_BOUND = 0.01  # of a variable's scale
+_NEAR_A_CONSTRAINT = 0.1
+_INSIDE = 8  # roundings by which a step stays inside a constraint, so that its point is feasible
 
 
-class Smooth(NamedTuple):
-    """A function of a flat vector, which is hoped to have two derivatives."""
+class Active(NamedTuple):
+    """What holds a point back."""
 
-    value: Callable[[Array], Array]
-    reverse_only: bool  # whether it holds a `custom_vjp`
-
-    def expansion(self, x: Array) -> tuple[Array, Array, Array]:
-        """The value, the gradient and the Hessian."""
-
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(self.value)(x)
-            return gradient, (value, gradient)
-
-        jacobian = jax.jacrev if self.reverse_only else jax.jacfwd
-        hessian, (value, gradient) = jacobian(slope, has_aux=True)(x)
-        return value, gradient, (hessian + hessian.T) / 2
-
-
-class Limits(NamedTuple):
-    lower: Array
-    upper: Array
-    scale: Array
-    whole: Array  # integer variables, which do not move
-
-
-class Curvature(NamedTuple):
-    """A Hessian in the free variables, taken apart. Units do not decide what counts as flat."""
-
-    root: Array  # columns that the Hessian makes orthonormal; 0 for a flat direction
-    flat: Array  # the projection onto the flat directions
-    is_clear: Array  # whether every direction is either flat or curves up well beyond rounding
+    at_lower: Array
+    at_upper: Array
+    constraints: Array
+    is_known: Array
 
     @classmethod
-    def of(cls, hessian: Array, free: Array, scale: Array) -> "Curvature":
-        eps, diagonal = np.finfo(hessian.dtype).eps, jnp.abs(jnp.diagonal(hessian))
-        units = jnp.where(diagonal > 0, lax.rsqrt(diagonal), jnp.where(free, scale, 1))
-        balanced = hessian * units[:, None] * units + jnp.diag(~free)
-        is_finite = jnp.all(jnp.isfinite(balanced))
-        eigenvalues, axes = jnp.linalg.eigh(jnp.where(is_finite, balanced, 0))
-        noise = eps * jnp.max(jnp.abs(eigenvalues))
-        is_flat = jnp.abs(eigenvalues) <= 10 * len(eigenvalues) ** 0.5 * noise
-        # With a large unit, the rounding in an axis would pass for a part of it.
-        along = units[:, None] * jnp.where(jnp.abs(axes) > 100 * eps, axes, 0)
-        basis = jnp.linalg.qr(along / jnp.max(jnp.abs(along), axis=0))[0] * is_flat
-        root = (
-            (units * free)[:, None] * axes * jnp.where(is_flat, 0, lax.rsqrt(jnp.abs(eigenvalues)))
-        )
-        is_clear = is_finite & jnp.all(is_flat | (eigenvalues > 100 * noise))
-        return cls(root, product(basis, basis.T) * free * free[:, None], is_clear)
+    def of_bounds(cls, seen: Expansion, limits: Limits) -> "Active":
+        """Those that a step down the gradient alone would cross."""
+        lower, upper, scale, whole = limits
+        second = jnp.maximum(jnp.diagonal(seen.hessian), 0)
 
-    def solve(self, slope: Array) -> Array:
-        """The shortest move that changes the gradient by `slope`."""
-        move = product(self.root, product(self.root.T, slope))
-        return move - product(self.flat, move)
+        def held(room: Array, push: Array) -> Array:
+            crosses = (room == 0) | ((room <= _NEAR_A_BOUND * scale) & (room * second <= push))
+            return ~whole & (((push > 0) & crosses) | (lower == upper))
+
+        below, above = held(seen.x - lower, seen.gradient), held(upper - seen.x, -seen.gradient)
+        return cls(below, above, jnp.zeros(0, bool), jnp.array(True))
+
+    @classmethod
+    def of_constraints(cls, seen: Expansion, limits: Limits, is_equality: np.ndarray) -> "Active":
+        """Those that such a step ends on, when it must keep to all. At a minimum it is exact."""
+        x, (lower, upper, scale, whole), count = seen.x, limits, len(is_equality)
+        is_fixed, gradient = whole | (lower == upper), cost_gradient(seen)
+        farthest = jnp.minimum(_NEAR_A_CONSTRAINT * scale, 2 * limits.lengths(x))
+        units = _units(jnp.diagonal(seen.hessian), _pushes(seen) / farthest, scale)
+        side = jnp.where(x - lower <= upper - x, -1, 1)  # of each variable's nearer bound
+        active, is_known = active_rows(
+            jnp.where(is_fixed, 0, -gradient * units),
+            jnp.where(is_fixed, 0, jnp.concatenate([seen.jacobian, jnp.diag(side)]) * units),
+            jnp.append(_aimed(seen, limits, is_equality), -jnp.minimum(x - lower, upper - x)),
+            np.append(is_equality, np.zeros(len(x), bool)),
+            jnp.append(rounding_of_excess(seen, limits), jnp.zeros_like(x)),
+        )
+        below = (active[count:] & (side < 0)) | (is_fixed & ~whole)
+        return cls(below, active[count:] & (side > 0), active[:count], is_known)
 
 
 class Model(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array  # this and the Hessian are 0 outside the free variables
-    hessian: Array
-    at_lower: Array
-    at_upper: Array
+    seen: Expansion
+    active: Active
     free: Array
+    rows: Array  # the active constraints' numbers, and then others up to a fixed count
+    margins: Array  # what is added to each of their values, so as to stay inside
     curvature: Curvature
 
     @classmethod
-    def at(cls, f: Smooth, x: Array, limits: Limits) -> "Model":
-        value, gradient, hessian = f.expansion(x)
-        lower, upper, scale, whole = limits
-        bend = jnp.maximum(jnp.diagonal(hessian), 0)
+    def at(cls, seen: Expansion, limits: Limits, is_equality: np.ndarray) -> "Model":
+        if len(is_equality):
+            active = Active.of_constraints(seen, limits, is_equality)
+        else:
+            active = Active.of_bounds(seen, limits)
+        free = ~(active.at_lower | active.at_upper | limits.whole)
+        rows = jnp.argsort(~active.constraints, stable=True)[: len(free)]
+        margins = (_aimed(seen, limits, is_equality) - seen.excess)[rows]
+        # A variable that the Lagrangian is linear in takes its unit from the slopes that cancel.
+        span = jnp.minimum(limits.scale, 8 * limits.lengths(seen.x))
+        linear = _pushes(seen) / (100 * span) if len(rows) else 0 * span
+        units = jnp.where(free, _units(jnp.diagonal(seen.hessian), linear, limits.scale), 1)
+        hessian = jnp.where(free[:, None] & free, seen.hessian, 0)
+        normals = jnp.where(active.constraints[rows, None] & free, seen.jacobian[rows], 0)
+        return cls(seen, active, free, rows, margins, Curvature.of(hessian, free, units, normals))
 
-        def held(room: Array, push: Array) -> Array:
-            """Whether a step down the gradient alone would cross a bound that is `room` away."""
-            crosses = (room == 0) | ((room <= _NEAR_A_BOUND * scale) & (room * bend <= push))
-            return ~whole & (((push > 0) & crosses) | (lower == upper))
+    @classmethod
+    def blank(cls, x: Array, count: int) -> "Model":
+        """One that knows nothing, and whose step stays at `x`; for `count` constraints."""
+        limits, excess = Limits(x, x, x, x > 0), jnp.zeros(count, x.dtype)
+        seen = Expansion(x, excess, x[0], excess, x, jnp.outer(excess, x), jnp.outer(x, x))
+        shapes = jax.eval_shape(lambda: cls.at(seen, limits, np.zeros(count, bool)))
+        model = jax.tree.map(jnp.zeros_like, shapes)
+        return model._replace(seen=model.seen._replace(x=x))
 
-        at_lower, at_upper = held(x - lower, gradient), held(upper - x, -gradient)
-        free = ~(at_lower | at_upper | whole)
-        gradient, hessian = within(free, gradient, hessian)
-        curvature = Curvature.of(hessian, free, scale)
-        return cls(x, value, gradient, hessian, at_lower, at_upper, free, curvature)
+    @property
+    def x(self) -> Array:
+        return self.seen.x
+
+    @property
+    def is_used(self) -> Array:
+        """Which of `rows` are active."""
+        return self.active.constraints[self.rows]
+
+    @property
+    def unknowns(self) -> Array:
+        return jnp.append(self.x, jnp.where(self.is_used, self.seen.multipliers[self.rows], 0))
+
+    def point_of(self, unknowns: Array, limits: Limits) -> tuple[Array, Array]:
+        """The variables, inside their bounds, and a multiplier for every constraint."""
+        x, multipliers = jnp.split(unknowns, [len(self.x)])
+        spread = jnp.zeros_like(self.seen.multipliers).at[self.rows].set(multipliers)
+        return jnp.clip(x, limits.lower, limits.upper), spread
+
+    def residual_of(self, gradient: Array, excess: Array) -> Array:
+        """What the conditions want to be zero."""
+        aimed = jnp.where(self.is_used, excess[self.rows] + self.margins, 0)
+        return jnp.append(jnp.where(self.free, gradient, 0), aimed)
+
+    @property
+    def residual(self) -> Array:
+        """At `unknowns`, where constraints that have ceased to be active no longer push."""
+        seen = self.seen
+        stale = jnp.where(self.active.constraints, 0, seen.multipliers)
+        return self.residual_of(seen.gradient - product(stale, seen.jacobian), seen.excess)
+
+    def matrix_of(self, seen: Expansion) -> Array:
+        """The residual's Jacobian."""
+        hessian = jnp.where(self.free[:, None] & self.free, seen.hessian, 0)
+        normals = jnp.where(self.is_used[:, None] & self.free, seen.jacobian[self.rows], 0)
+        corner = jnp.zeros((len(normals),) * 2, hessian.dtype)
+        return jnp.block([[hessian, normals.T], [normals, corner]])
+
+    def solve(self, residual: Array) -> Array:
+        """The move of the unknowns, shortest in the variables, that changes the residual so."""
+        root, flat, across, *_ = self.curvature
+        slope, excess = jnp.split(residual, [len(self.x)])
+        hessian = jnp.where(self.free[:, None] & self.free, self.seen.hessian, 0)
+        move = product(across, excess)
+        move += product(root, product(root.T, slope - product(hessian, move)))
+        move -= product(flat, move)
+        return jnp.concatenate([move, product(across.T, slope - product(hessian, move))])
 
     @property
     def newton(self) -> Array:
-        return -self.curvature.solve(self.gradient)
+        return -self.solve(self.residual)
 
     @property
     def gain(self) -> Array:
-        """Twice what Newton's step would lower the value by."""
-        return -jnp.sum(self.newton * self.gradient)
+        """Twice what Newton's step would change the Lagrangian by."""
+        return jnp.abs(jnp.sum(self.newton * self.residual))
 
     def on_bounds(self, limits: Limits, elsewhere: ArrayLike) -> Array:
         """The `limits` of the variables that are held by them."""
-        return jnp.where(
-            self.at_lower, limits.lower, jnp.where(self.at_upper, limits.upper, elsewhere)
-        )
+        below, above, *_ = self.active
+        return jnp.where(below, limits.lower, jnp.where(above, limits.upper, elsewhere))
+
+    def stepped(self, share: Array, limits: Limits) -> tuple[Array, Array]:
+        """The point that a `share` of Newton's step leads to. The multipliers go all the way."""
+        goal, multipliers = jnp.split(self.unknowns + self.newton, [len(self.x)])
+        goal = self.on_bounds(limits, goal)
+        x = jnp.where(share == 1, goal, self.x + share * (goal - self.x))
+        moved = jnp.append(x, multipliers)
+        return self.point_of(jnp.where(jnp.isfinite(moved), moved, self.unknowns), limits)
+
+    def is_improved_by(self, trial: "Model", limits: Limits, slack: Array) -> Array:
+        """Values place a minimum to half the digits, and slopes to all; `slack` is a value's."""
+        old, new = self.seen.cost, trial.seen.cost
+        terms = jnp.abs(old) + jnp.sum(self.second_derivatives * self.x**2)
+        level = new <= old + 16 * np.finfo(old.dtype).eps * terms + slack
+        lands = jnp.any(self.on_bounds(limits, self.x) != self.x)
+        # A good step along a curved constraint may raise both the cost and the violation.
+        is_constrained = jnp.any(self.is_used | trial.is_used) & jnp.isfinite(trial.gain + new)
+        return (level & (lands | (trial.gain <= self.gain))) | (new < old) | is_constrained
+
+    @property
+    def second_derivatives(self) -> Array:
+        """Their sizes, in each free variable alone."""
+        return jnp.where(self.free, jnp.abs(jnp.diagonal(self.seen.hessian)), 0)
 
 
-def within(free: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-    return jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, hessian, 0)
+def cost_gradient(seen: Expansion) -> Array:
+    return seen.gradient - product(seen.multipliers, seen.jacobian)
 
 
-def refined(f: Smooth, x: Array, limits: Limits, evals: int) -> Model:
-    """The model after Newton steps. Values place a minimum to half the digits, slopes to all."""
+def rounding_of_excess(seen: Expansion, limits: Limits) -> Array:
+    eps = np.finfo(seen.x.dtype).eps
+    return eps * product(jnp.abs(jnp.where(limits.whole, 0, seen.jacobian)), limits.lengths(seen.x))
 
-    def step(carry: tuple[Model, Array], is_first: Array) -> tuple[tuple[Model, Array], None]:
-        model, share = carry
-        goal = model.on_bounds(limits, model.x + model.newton)
-        moved = jnp.where(share == 1, goal, model.x + share * (goal - model.x))
-        moved = jnp.where(jnp.isfinite(moved), jnp.clip(moved, limits.lower, limits.upper), model.x)
-        trial = Model.at(f, moved, limits)
-        terms = jnp.abs(model.value) + jnp.sum(jnp.abs(jnp.diagonal(model.hessian)) * model.x**2)
-        level = trial.value <= model.value + 16 * np.finfo(x.dtype).eps * terms
-        lands = jnp.any(model.on_bounds(limits, model.x) != model.x)
-        closer = level & (lands | (trial.gain <= model.gain))
-        taken = is_first | closer | (trial.value < model.value)
-        return (choose(taken, trial, model), jnp.where(taken, 1, share / 4)), None
 
-    # The first step, from a blank model, stays at x. That spares compiling `Model.at` twice.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: Model.at(f, x, limits)))
-    start = blank._replace(x=x), jnp.ones((), x.dtype)
-    return lax.scan(step, start, np.arange(evals) == 0)[0][0]
+def _aimed(seen: Expansion, limits: Limits, is_equality: np.ndarray) -> Array:
+    """The excess, with each inequality moved inward by a little."""
+    return seen.excess + jnp.where(is_equality, 0, _INSIDE * rounding_of_excess(seen, limits))
+
+
+def _pushes(seen: Expansion) -> Array:
+    """The size of the slopes that make up each variable's gradient."""
+    of_constraints = product(jnp.abs(seen.multipliers), jnp.abs(seen.jacobian))
+    return jnp.abs(cost_gradient(seen)) + of_constraints
+
+
+def _units(second: Array, more: Array, scale: Array) -> Array:
+    """Those in which the `second` derivatives, with a little `more`, are 1."""
+    total = jnp.where(jnp.isfinite(second), jnp.abs(second), 0) + jnp.nan_to_num(more, posinf=0)
+    return jnp.where(total > 0, total**-0.5, scale)

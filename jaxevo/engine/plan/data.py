@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxevo._core import checks
+from jaxevo.engine.plan.statics import is_untraceable
 from jaxevo.types import AnyArray, Args, PyTree
 
 MAX_RUNS = 2**31 - 1
@@ -31,14 +32,11 @@ def as_tuple(name: str, value: object) -> Args:
 
 
 def check_traceable(name: str, tree: PyTree) -> None:
-    for leaf in jax.tree.leaves(tree):
-        try:
-            jax.typeof(leaf)
-        except (TypeError, OverflowError):
-            raise TypeError(
-                f"{name} holds {leaf!r}, which JAX cannot trace; pass arrays and numbers, "
-                "bind the rest with functools.partial, or use je.host."
-            ) from None
+    for leaf in filter(is_untraceable, jax.tree.leaves(tree)):
+        raise TypeError(
+            f"{name} holds {leaf!r}, which JAX cannot trace; pass arrays and numbers, "
+            "bind the rest with functools.partial, or use je.host."
+        )
 
 
 def rows_in(array: AnyArray, runs: range) -> AnyArray | None:

@@ -15,6 +15,7 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
 from jaxevo.engine.plan.setup import Setup, refuse_python_options
 from jaxevo.engine.plan.slopes import has_useful_gradient
+from jaxevo.engine.plan.statics import Statics, is_python_number, is_untraceable
 from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, refuse_gradients
 from jaxevo.engine.run.host_calls import HostObjective
@@ -68,12 +69,24 @@ class Request:
         if on_host:
             setup = dataclasses.replace(setup, space=setup.space._for_python())
         numbers, args = run_numbers(runs), as_tuple("args", args)
+        statics = Statics()
+        if not on_host:
+            args = statics.put_aside(args, is_untraceable)
+            run_args = statics.put_aside(as_tuple("run_args", run_args), callable)
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
         if on_host and not under_a_transformation():
             tolerance, rows = float(setup.equality_tolerance), jax.device_get(run_args)
             host = HostObjective(fun, constraints, equalities, tolerance, args, rows)
         else:
-            task = _with_functions(task, functions, args, run_args, derivatives, on_host)
+            for name, data in {"args": args, "run_args": run_args}.items():
+                check_traceable(name, data)
+                precision.check_data(name, data)
+            task = dataclasses.replace(task, args=args)
+            if on_host:
+                task = _with_functions(task, {n: Function.of(f) for n, f in functions.items()})
+            else:
+                task = _with_traces(task, functions, one_row(run_args), statics, derivatives)
+            args = task.args
         request = cls(
             setup=setup,
             fun=fun,
@@ -164,34 +177,39 @@ def _checked(fun: Objective, **limits: Objective | None) -> dict[str, Objective]
     return {"fun": fun} | {name: each for name, each in limits.items() if each is not None}
 
 
-def _with_functions(
-    task: Task,
-    functions: dict[str, Objective],
-    args: Args,
-    run_args: Args,
-    derivatives: int,
-    on_host: bool,
+def _with_functions(task: Task, functions: dict[str, Any]) -> Task:
+    limits = {name: each for name, each in functions.items() if name != "fun"}
+    return dataclasses.replace(task, objective=functions["fun"], **limits)
+
+
+def _with_traces(
+    task: Task, functions: dict[str, Objective], one_run: Args, statics: Statics, derivatives: int
 ) -> Task:
     """`task` with the user's functions in it, and with their gradients if it can use them."""
-    for name, data in {"args": args, "run_args": run_args}.items():
-        check_traceable(name, data)
-        precision.check_data(name, data)
-    if not on_host:
-        refuse_python_options(task, "pass je.host(fun) instead")
+    refuse_python_options(task, "pass je.host(fun) instead")
     keen = task.algorithm if task.noise else task.algorithm.with_gradient()
-    data, order = args + one_row(run_args), max(derivatives, keen.uses_gradient)
+    order = max(derivatives, keen.uses_gradient)
     noise = {"fun": (jax.eval_shape(as_key, np.zeros(2, np.uint32)),)} if task.noise else {}
-    prepared: dict[str, Any] = {
-        name: Function.of(each)
-        if on_host
-        else traced(name, each, task.point, noise.get(name, ()) + data, order)
-        for name, each in functions.items()
-    }
-    task = dataclasses.replace(task, objective=prepared.pop("fun"), args=args, **prepared)
-    if on_host or keen is task.algorithm:
+
+    def with_args(args: Args) -> Task:
+        traces = {
+            name: traced(name, f, task.point, noise.get(name, ()) + args + one_run, statics, order)
+            for name, f in functions.items()
+        }
+        return _with_functions(dataclasses.replace(task, args=args), traces)
+
+    try:
+        task = with_args(task.args)
+    except Exception:
+        # Python's numbers are data if they can be, so that new ones compile nothing. But a module
+        # may hold a size or a switch, which its code has to read.
+        if not any(map(is_python_number, jax.tree.leaves(task.args))):
+            raise
+        task = with_args(statics.put_aside(task.args, is_python_number))
+    if keen is task.algorithm:
         return task
     with_gradient = dataclasses.replace(task, algorithm=keen)
-    return with_gradient if has_useful_gradient(with_gradient, one_row(run_args)) else task
+    return with_gradient if has_useful_gradient(with_gradient, one_run) else task
 
 
 def merged(requests: Sequence[Request]) -> list[tuple[Request, list[int]]]:

@@ -46,11 +46,7 @@ class Setup:
     origin: Origin | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.space, Space):
-            raise TypeError(
-                f"space={self.space!r} must be a search space, such as je.Box(lower, upper)."
-            )
-        self.space.check()
+        check_space(self.space)
         _check_algorithm(self.algorithm)
         if not (self.stop is None or isinstance(self.stop, Stop)):
             raise TypeError(f"stop={self.stop!r} must be a je.Stop, such as je.Stop(seconds=60).")
@@ -140,6 +136,12 @@ class Setup:
         _check_first_population(task, starts)
         steps.rules_of(task).check(task)
         return with_current_algorithm(task)
+
+
+def check_space(space: object) -> None:
+    if not isinstance(space, Space):
+        raise TypeError(f"space={space!r} must be a search space, such as je.Box(lower, upper).")
+    space.check()
 
 
 def _check_algorithm(algorithm: object) -> None:

@@ -21,6 +21,7 @@ from jaxevo._core.jax_internals import (
     without_shard_types,
 )
 from jaxevo._core.settings import Settings
+from jaxevo.engine.plan.statics import Statics
 from jaxevo.engine.run import steps
 from jaxevo.engine.run.shapes import signature, stand_in
 from jaxevo.engine.run.task import Task
@@ -31,7 +32,7 @@ from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.forms import by_value, form_of, has_custom_derivative
 from jaxevo.fast.layouts import as_asked, settled_as, settled_layout
 from jaxevo.fast.meshes import left_mesh, mesh_of_data, mesh_of_program
-from jaxevo.fast.programs import equations
+from jaxevo.fast.programs import equations, has_reverse_rule
 from jaxevo.fast.rewrites import for_the_kernel
 from jaxevo.types import Args, Objective, PyTree
 
@@ -44,7 +45,9 @@ _UNTRACEABLE = (
 _LARGEST_CONSTANT = 2**12  # bytes; XLA can fold a small one, and a large one goes in as data
 
 
-def traced(name: str, function: Objective, x: PyTree, args: Args, order: int) -> TracedFunction:
+def traced(
+    name: str, function: Objective, x: PyTree, args: Args, statics: Statics, order: int
+) -> TracedFunction:
     """`function(x, *args)` for arguments of those shapes, and its derivatives up to `order`."""
     whole = Function.of(function)
     precision.check_data(f"the data of {name}", whole)
@@ -52,7 +55,7 @@ def traced(name: str, function: Objective, x: PyTree, args: Args, order: int) ->
 
     def call(held: list[Array], x: PyTree, args: Args) -> Array:
         """JAX would keep the function itself for good, if it were among the arguments."""
-        return _call(name, jax.tree.unflatten(rest, held), x, args)
+        return _call(name, jax.tree.unflatten(rest, held), x, statics.put_back(args))
 
     with as_asked(), without_shard_types(), full_precision():
         trace = _trace(call, stand_in(signature((held, x, args))))
@@ -179,19 +182,25 @@ def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
     if order == 0 or not any(map(has_custom_derivative, equations(bare(trace)))):
         return None
 
-    def derivative(function: Callable[..., Array]) -> Callable[..., Array]:
-        def total(*flat: Array) -> Array:
-            slopes = jax.grad(lambda flat: jnp.sum(function(*flat)), allow_int=True)(flat)
-            return jnp.asarray(sum(jnp.sum(s) for s in slopes if s.dtype != jax.dtypes.float0))
+    def in_reverse(function: Callable[..., Array], *flat: Array) -> Array:
+        slopes = jax.grad(lambda flat: jnp.sum(function(*flat)), allow_int=True)(flat)
+        return jnp.asarray(sum(jnp.sum(s) for s in slopes if s.dtype != jax.dtypes.float0))
 
-        return total
+    def forward(function: Callable[..., Array], *flat: Array) -> Array:
+        def moved(step: Array) -> Array:
+            is_real = (jnp.issubdtype(a.dtype, np.inexact) for a in flat)
+            return function(*(a + step.astype(a.dtype) if next(is_real) else a for a in flat))
+
+        return jax.jacfwd(moved)(jnp.zeros(()))
 
     forms, (function, shapes) = list[Hashable](), _opened(trace)
+    # Forward mode is quicker to trace, and has a rule for every loop.
+    derivative = in_reverse if has_reverse_rule(bare(trace)) else forward
     for _ in range(order):
-        function = derivative(function)
+        function = functools.partial(derivative, function)
         try:
             trace = jax.make_jaxpr(function)(*shapes)
-        except Exception:  # if the search needs this derivative, it will raise there
+        except Exception:  # the search does without this derivative, or refuses the function
             break
         forms.append(form_of(bare(trace), trace.consts))
     return tuple(forms)

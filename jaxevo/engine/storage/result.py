@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 3  # every value was NaN or the worst infinity
     INFEASIBLE = 4  # no point met the constraints; `x` violates them least
     STALLED = 5  # the algorithm proposed nothing new for a long time
-    NOT_STATIONARY = 6  # `argmin` found no smooth minimum there, so its gradients are NaN
+    NOT_STATIONARY = 6  # `argmin` found no smooth minimum there, so `x` has no derivative
     CONVERGED = 7  # the stall rule of `Stop` ended it
     STOPPED = 8  # by `seconds` or a callback; if `evals` is 0, before it began
 

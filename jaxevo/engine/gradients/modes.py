@@ -1,0 +1,167 @@
+"""Derivatives of the user's functions, by whichever mode of differentiation they have.
+
+A `while_loop` has only forward mode, a `custom_vjp` only reverse mode, and an ODE solver's adjoint
+often no derivative of its own. Which of them works is found by tracing each in turn.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo._core.jax_internals import Jaxpr
+from jaxevo.engine.gradients.tangents import with_tangent
+from jaxevo.fast.programs import closed, equations, has_callback, has_reverse_rule
+from jaxevo.types import PyTree
+
+T = TypeVar("T")
+#: Called like `jax.jacfwd`.
+Mode = Callable[..., Callable[..., PyTree]]
+#: The places of the inputs that one derivative is taken in.
+Group = tuple[int, ...]
+
+VARIABLES: Group = (0,)
+_FEW = 32  # numbers, up to which forward mode makes up for its work by compiling sooner
+
+
+def holds_a_solver(jaxpr: Jaxpr) -> bool:
+    """Whether a program may lack a mode, and its gradient be true only to a tolerance."""
+    has_loop = any(each.primitive.name == "while" for each in equations(jaxpr))
+    return has_loop or has_callback(jaxpr) or has_reverse_rule(jaxpr)
+
+
+def _by_differences(reach: Array) -> Mode:
+    """Between points that lie `reach[0]` below and `reach[1]` above, in each variable."""
+
+    def mode(function: Callable[..., PyTree], argnums: int = 0, has_aux: bool = False) -> PyTree:
+        def jacobian(*args: Array) -> PyTree:
+            x, span = args[argnums], reach[0] + reach[1]
+            moves = jnp.concatenate([-jnp.diag(reach[0]), jnp.diag(reach[1]), 0 * span[None]])
+            seen = jax.vmap(lambda x: function(*args[:argnums], x, *args[argnums + 1 :]))(x + moves)
+
+            def quotient(rows: Array) -> Array:
+                rise = jnp.moveaxis(rows[len(x) : -1] - rows[: len(x)], 0, -1)
+                return jnp.where(span > 0, rise / span, 0)
+
+            if not has_aux:
+                return jax.tree.map(quotient, seen)
+            return jax.tree.map(quotient, seen[0]), jax.tree.map(lambda a: a[-1], seen[1])
+
+        return jacobian
+
+    return mode
+
+
+def by_any_mode(
+    compute: Callable[[Mode, Mode], T], size: int, is_solver: bool, reach: Array | None = None
+) -> T:
+    """`compute(first, later)` with the best modes that trace.
+
+    `first` is for the derivative of a number in `size` inputs, and `later` for any of that
+    derivative. Differences come last, and only with a `reach`.
+    """
+    pairs: list[tuple[Mode, Mode]] = [(jax.grad, jax.jacfwd), (jax.jacfwd, jax.jacfwd)]
+    if is_solver and size <= _FEW:
+        pairs.reverse()
+    pairs.append((jax.grad, jax.jacrev))
+    if reach is not None:
+        pairs += [(first, _by_differences(reach)) for first in (jax.grad, jax.jacfwd)]
+    for pair in pairs:
+        try:
+            call, inputs, _ = closed(functools.partial(compute, *pair))
+        except Exception as error:
+            cause = error
+        else:
+            return call(inputs)
+    raise TypeError(
+        "argmin cannot differentiate the objective or the constraints as often as this needs, in "
+        f"either mode. JAX said: {str(cause).splitlines()[0][:200]} Give a callback a "
+        "jax.custom_jvp, or stop the gradient of what it reads. With diffrax, a second derivative "
+        "of the optimum needs adjoint=ForwardMode() or DirectAdjoint(), and BacksolveAdjoint "
+        "needs every parameter in diffeqsolve's args."
+    ) from cause
+
+
+class Scalar(NamedTuple):
+    """A number that depends on a list of arrays: the variables, their `reach`, and any others."""
+
+    function: Callable[[list[Array]], Array]
+    is_solver: bool
+
+    def change(self, inputs: list[Array], moves: Sequence[Array | None], order: int) -> Array:
+        """How its derivative of that `order` in the variables changes with `moves`.
+
+        The result has derivatives of its own, and is linear in `moves` in a way that reverse mode
+        can transpose.
+        """
+        if self.is_solver:
+            return self._by_tensor((VARIABLES,) * order, inputs, moves)
+        moving = _moving(moves)
+
+        def derivative(*those: Array) -> Array:
+            new = dict(zip(moving, those, strict=True))
+            variables, *others = (new.get(i, each) for i, each in enumerate(inputs))
+            function: PyTree = lambda variables: self.function([variables, *others])  # noqa: E731
+            for mode in (jax.grad, jax.jacfwd)[:order]:
+                function = mode(function)
+            return function(variables)
+
+        return jax.jvp(derivative, [inputs[i] for i in moving], [moves[i] for i in moving])[1]
+
+    def _by_tensor(
+        self, groups: tuple[Group, ...], inputs: list[Array], moves: Sequence[Array | None]
+    ) -> Array:
+        """`change` as a product with the whole next derivative, which any mode can compute."""
+        groups = _moving(moves), *groups
+        tensor = self._tensor(groups, lax.stop_gradient(inputs))
+        tensor = with_tangent(tensor, inputs, functools.partial(self._by_tensor, groups))
+        along = _joined([moves[i] for i in groups[0]], tensor.dtype)
+        return jnp.tensordot(along, tensor, 1, precision="highest")
+
+    def _tensor(self, groups: tuple[Group, ...], inputs: list[Array]) -> Array:
+        """The derivative in each of `groups`, with an axis for each."""
+
+        def moved(*offsets: Array) -> Array:
+            new = list(inputs)
+            for group, offset in zip(groups, offsets, strict=True):
+                for i, part in zip(group, _split(offset, [inputs[i] for i in group]), strict=True):
+                    new[i] += part
+            return self.function(new)
+
+        dtype = inputs[0].dtype
+        zeros = [jnp.zeros_like(_joined([inputs[i] for i in group], dtype)) for group in groups]
+
+        def compute(first: Mode, later: Mode) -> Array:
+            function = first(moved, 0)
+            for place in range(1, len(groups)):
+                function = later(function, place)
+            return function(*zeros)
+
+        # Only the variables have a scale to size a difference by, and a check of the result.
+        reach = inputs[1] if groups[1:] == (VARIABLES,) else None
+        return by_any_mode(compute, len(zeros[0]), self.is_solver, reach)
+
+
+def _moving(moves: Sequence[Array | None]) -> Group:
+    return tuple(i for i, move in enumerate(moves) if move is not None)
+
+
+def _joined(arrays: Sequence[PyTree], dtype: np.dtype) -> Array:
+    """As one real vector."""
+    reals = [jnp.stack([a.real, a.imag]) if jnp.iscomplexobj(a) else a for a in arrays]
+    return jnp.concatenate([jnp.ravel(a).astype(dtype) for a in reals])
+
+
+def _split(vector: Array, like: Sequence[Array]) -> list[Array]:
+    """The inverse of `_joined`."""
+    ends = np.cumsum([jnp.size(a) * (1 + jnp.iscomplexobj(a)) for a in like])
+
+    def shaped(part: Array, a: Array) -> Array:
+        part = lax.complex(*part.reshape(2, -1)) if jnp.iscomplexobj(a) else part
+        return part.reshape(jnp.shape(a)).astype(jnp.result_type(a))
+
+    return list(map(shaped, jnp.split(vector, ends[:-1]), like))

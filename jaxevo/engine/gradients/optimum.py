@@ -1,0 +1,127 @@
+"""From a search's result to a sharpened, checked and differentiable one."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxevo._core.context import full_precision
+from jaxevo.engine.gradients import implicit
+from jaxevo.engine.gradients.certificate import Certificate, Verdict
+from jaxevo.engine.gradients.implicit import Data, Optimum
+from jaxevo.engine.gradients.model import Model
+from jaxevo.engine.gradients.problem import Expansion, Limits, Problem
+from jaxevo.engine.run.compiling import interruptible_jit
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.storage.result import Result, Status
+from jaxevo.fast import choose
+from jaxevo.fast.layouts import IN_TURN, settled_layout
+from jaxevo.fast.shards import on_each_shard
+from jaxevo.types import Args, PyTree
+
+ON_FAILURE = "nan", "zero"
+
+# Differences at the probes are shorter and longer, so that a Hessian that depends on them fails.
+_STRETCHES = 0.6, 1.4, 1.0
+
+
+def newton_evals(reals: int, is_constrained: bool) -> int:
+    """The point found and four steps; with constraints, it is seen twice, and takes six."""
+    return 0 if reals == 0 else 8 if is_constrained else 5
+
+
+def _examined(problem: Problem, limits: Limits, tolerance: Array, evals: int) -> PyTree:
+    """The excess at the start, the certificate of the model after Newton's steps, and its verdict.
+
+    One loop makes the steps and then the probes, since a Hessian may take long to compile.
+    """
+    start, is_equality = problem.variables, problem.is_equality
+    is_constrained = len(is_equality) > 0
+
+    def certificate(model: Model) -> Certificate:
+        return Certificate(problem, model, limits, tolerance)
+
+    def to_visit(model: Model, share: Array, probe: Array) -> tuple[Array, Array]:
+        at_probe = lambda: model.point_of(certificate(model).probes[probe], limits)  # noqa: E731
+        return lax.cond(probe >= 0, at_probe, lambda: model.stepped(share, limits))
+
+    def after_step(model: Model, share: Array, seen: Expansion) -> PyTree:
+        trial = Model.at(seen, limits, is_equality)
+        taken = (share == 0) | model.is_improved_by(trial, limits, certificate(model).solver_noise)
+        passed = Verdict(jnp.array(True), jnp.array(True))
+        return (choose(taken, trial, model), jnp.where(taken, 1, share / 4)), passed
+
+    def visit(carry: tuple[Model, Array], number: Array) -> PyTree:
+        (model, share), probe = carry, number - evals
+        # The first visit stays at the start. So does the second, to bring in the multipliers.
+        share = jnp.where(number <= is_constrained, 0, share)
+        x, multipliers = to_visit(model, share, probe)
+        stretch = jnp.where(probe >= 0, jnp.asarray(_STRETCHES, x.dtype)[probe], 1)
+        seen = problem.expansion(x, multipliers, limits.reach(x, stretch))
+        after_probe = lambda: (carry, certificate(model).at_a_probe(probe, seen))  # noqa: E731
+        carry, verdict = lax.cond(probe >= 0, after_probe, lambda: after_step(model, share, seen))
+        return carry, (verdict, seen.excess)
+
+    blank = Model.blank(start, len(is_equality)), jnp.zeros((), start.dtype)
+    numbers = jnp.arange(evals + 2 + is_constrained, dtype=np.int32)
+    (model, _), (at_probes, excesses) = lax.scan(visit, blank, numbers)
+    return excesses[0], certificate(model), certificate(model).verdict(at_probes)
+
+
+def _sharpened(task: Task, found: Result, problem: Problem, evals: int) -> tuple[Optimum, Array]:
+    """The optimum near what was `found`, and where its held variables are."""
+    cost, problem = task.sign * found.fun, lax.stop_gradient(problem)
+    start, is_usable = problem.variables, (found.violation == 0) & jnp.isfinite(cost)
+    if evals == 0:
+        return Optimum.of_no_reals(cost, Verdict(is_usable, is_usable)), start
+    limits = Limits(*task.space._limits_near(start))
+    fixed, tolerance = lax.stop_gradient((limits, task.equality_tolerance))
+    first_excess, certificate, verdict = _examined(problem, fixed, tolerance, evals)
+    model = certificate.model
+
+    # Right at a jump, the search's own point may round to the far side here, and slide down that.
+    # It may also have gained from the tolerance of the equalities, which are now met exactly.
+    lent = jnp.where(problem.is_equality, model.seen.multipliers * first_excess, 0)
+    went_astray = model.seen.cost > cost + certificate.value_noise + 2 * jnp.sum(jnp.abs(lent))
+    verdict = Verdict(*(each & is_usable & ~went_astray for each in verdict))
+    is_kept = verdict.is_stationary if len(model.rows) else ~went_astray
+    as_found = model.seen._replace(x=start, cost=cost)
+    model = model._replace(seen=choose(is_kept, model.seen, as_found))
+    return Optimum.of(model, fixed, verdict), model.on_bounds(limits, model.x)
+
+
+@full_precision()
+def _result(task: Task, found: Result, run_args: Args, on_failure: str) -> Result:
+    """One run's, with the derivatives of `x` and `fun` attached."""
+    evals = newton_evals(task.space._reals, len(task.functions) > 1)
+    problem = Problem.of(task, run_args, task.space._with_live_options(found.x))
+    optimum, held = _sharpened(task, found, problem, evals)
+    x, cost = implicit.differentiable(Data(problem, held), optimum, on_failure)
+    ended_well = (found.status != Status.NO_FINITE_VALUE) & (found.status != Status.INFEASIBLE)
+    has_failed = ended_well & ~optimum.verdict.is_smooth
+    return found._with(
+        x=problem.point_at(x),
+        fun=task.sign * cost,
+        evals=found.evals + evals,
+        status=jnp.where(has_failed, np.int32(Status.NOT_STATIONARY), found.status),
+    )
+
+
+def _for_all_runs(on_failure: str) -> Callable[[Task, Result, Args], Result]:
+    @on_each_shard
+    @interruptible_jit
+    def differentiable(task: Task, found: Result, run_args: Args) -> Result:
+        def of_run(run: tuple[Result, Args]) -> Result:
+            return _result(task, *run, on_failure)
+
+        if settled_layout() == IN_TURN:
+            return lax.map(of_run, (found, run_args))
+        return jax.vmap(of_run)((found, run_args))
+
+    return differentiable
+
+
+#: By `on_failure`: every run's result as a differentiable function of the task's data.
+DIFFERENTIABLE = {each: _for_all_runs(each) for each in ON_FAILURE}

@@ -1,0 +1,124 @@
+"""One run's problem as a function of a flat vector of its real variables."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.engine.gradients.modes import Mode, by_any_mode, holds_a_solver
+from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.traced_function import TracedFunction
+from jaxevo.types import Args, PyTree
+
+
+class Limits(NamedTuple):
+    lower: Array
+    upper: Array
+    scale: Array
+    whole: Array  # integer variables, which do not move
+
+    def lengths(self, x: Array) -> Array:
+        """What each variable is rounded against: itself, or constants that it may be added to."""
+        return jnp.abs(x) + jnp.minimum(self.scale, 1) / 8
+
+    def reach(self, x: Array, stretch: Array | float = 1.0) -> Array:
+        """How far a central difference goes below `x`, and how far above."""
+        step = stretch * np.finfo(x.dtype).eps ** (1 / 3) * self.lengths(x) * ~self.whole
+        return jnp.abs(jnp.clip(x + jnp.stack([-step, step]), self.lower, self.upper) - x)
+
+
+class Expansion(NamedTuple):
+    """A problem at one point. The Lagrangian is the cost plus `multipliers` times `excess`."""
+
+    x: Array
+    multipliers: Array
+    cost: Array
+    excess: Array  # the constraints' values, and then the equalities'
+    gradient: Array  # of the Lagrangian
+    jacobian: Array  # of `excess`
+    hessian: Array  # of the Lagrangian
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Its arrays are all that the objective and the constraints read."""
+
+    functions: dict[str, TracedFunction]
+    args: Args
+    point: PyTree  # whose discrete parts are held
+    is_real: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # each of its leaves
+    sign: int = dataclasses.field(metadata={"static": True})
+    dtype: np.dtype = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, task: Task, run_args: Args, point: PyTree) -> "Problem":
+        is_real = tuple(jax.tree.leaves(task.space._which_are_real(point)))
+        return cls(
+            task.functions, task.args + run_args, point, is_real, task.sign, task.space.dtype
+        )
+
+    @property
+    def is_solver(self) -> bool:
+        return any(holds_a_solver(each.code.jaxpr) for each in self.functions.values())
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """For each entry of the excess."""
+        sizes = [self.functions[n].size if n in self.functions else 0 for n in _LIMITS]
+        return np.repeat([False, True], sizes)
+
+    @property
+    def variables(self) -> Array:
+        """The real ones of `point`."""
+        leaves = zip(jax.tree.leaves(self.point), self.is_real, strict=True)
+        parts = [jnp.ravel(leaf) for leaf, is_real in leaves if is_real]
+        return jnp.concatenate([jnp.zeros(0, self.dtype), *parts])
+
+    def point_at(self, x: Array) -> PyTree:
+        """`point` with those real variables."""
+        (leaves, tree), start = jax.tree.flatten(self.point), 0
+        for i in np.flatnonzero(self.is_real):
+            size = leaves[i].size
+            leaves[i], start = x[start : start + size].reshape(leaves[i].shape), start + size
+        return tree.unflatten(leaves)
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The cost and the excess."""
+        point = self.point_at(x)
+        found = {n: f(point, *self.args).astype(x.dtype).ravel() for n, f in self.functions.items()}
+        excess = jnp.concatenate([x[:0], *(found[name] for name in _LIMITS if name in found)])
+        return self.sign * found["objective"][0], excess
+
+    def _slope_by(self, mode: Mode, x: Array, multipliers: Array) -> tuple[Array, PyTree]:
+        def lagrangian(x: Array) -> tuple[Array, PyTree]:
+            cost, excess = self.values(x)
+            return cost + jnp.sum(multipliers * excess), (cost, excess)
+
+        return mode(lagrangian, has_aux=True)(x)
+
+    def slope(self, x: Array, multipliers: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The Lagrangian's gradient, and the `values`."""
+        compute = lambda first, _: self._slope_by(first, x, multipliers)  # noqa: E731
+        return by_any_mode(compute, len(x), self.is_solver)
+
+    def expansion(self, x: Array, multipliers: Array, reach: Array) -> Expansion:
+        """`reach` is for a problem that has no second derivative but by differences."""
+
+        def compute(first: Mode, later: Mode) -> Expansion:
+            def slopes(x: Array) -> PyTree:
+                gradient, (cost, excess) = self._slope_by(first, x, multipliers)
+                return (excess, gradient), (cost, excess, gradient)
+
+            (jacobian, hessian), found = later(slopes, has_aux=True)(x)
+            cost, excess, gradient = found
+            hessian = (hessian + hessian.T) / 2
+            return Expansion(x, multipliers, cost, excess, gradient, jacobian, hessian)
+
+        return by_any_mode(compute, len(x), self.is_solver, reach)
+
+
+_LIMITS = "constraints", "equalities"
