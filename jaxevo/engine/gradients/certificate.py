@@ -173,11 +173,12 @@ class Certificate(NamedTuple):
         drift = curving + product(normals, back)
         drift = jnp.where(is_equality, jnp.abs(drift), drift)
 
-        sizes = product(jnp.abs(normals), self._lengths)
-        touches = is_equality | (excess >= -_ROUNDINGS * self._eps * sizes)
-        little = self._eps ** (1 / 2 + 1 / 3) * sizes
-        repeats = touches & (jnp.abs(product(normals, way)) <= little)
-        return ~jnp.any(repeats & (drift > _TOLERANCE * jnp.abs(curving) + little))
+        eps, sizes = self._eps, product(jnp.abs(normals), self._lengths)
+        touches = is_equality | (excess >= -_ROUNDINGS * eps * sizes)
+        repeats = touches & (jnp.abs(product(normals, way)) <= eps**0.5 * eps ** (1 / 3) * sizes)
+        noise = product(jnp.abs(normals), eps**0.5 * jnp.abs(way) + _TOLERANCE * jnp.abs(back))
+        noise += _ROUNDINGS * eps * sizes * jnp.max(jnp.abs(back) / self._lengths)
+        return ~jnp.any(repeats & (drift > noise))
 
     def _is_a_valley(self) -> Array:
         """Whether the directions with no curvature stay level, unlike those of a flat minimum."""
@@ -197,7 +198,9 @@ class Certificate(NamedTuple):
                 model, model.unknowns, model.seen.cost, model.seen.excess, model.residual
             )
             no_rise = _is_noise(floors - start, 8 * self._eps * jnp.abs(start))
-            no_slope = _is_noise(product(residual[:, : len(x)], way), 0)
+            pushes = product(jnp.abs(model.seen.multipliers), jnp.abs(model.seen.jacobian))
+            cancelled = 8 * self._eps * product(pushes, jnp.abs(way))
+            no_slope = _is_noise(product(residual[:, : len(x)], way), cancelled)
             return went_far & is_floor & no_rise & no_slope
 
         return jnp.any(lax.map(is_level, jnp.stack([way, -way])))
@@ -232,5 +235,5 @@ def _floor(model: Model, unknowns: Array, cost: Array, excess: Array, residual: 
     return lagrangian - jnp.sum(residual * model.solve(residual)) / 2
 
 
-def _is_noise(samples: Array, more: Array | float) -> Array:
+def _is_noise(samples: Array, more: Array) -> Array:
     return jnp.abs(jnp.mean(samples)) <= 8 * jnp.ptp(samples) + more
