@@ -134,10 +134,10 @@ def interrupted(call, notes=2, may_end=False):
         call()
 
 
-def assert_resumes_saved(name, call, folder):
-    """`call(checkpoint)` keeps what release 0.2 saved, and ends. Gives that, and 0.2's own end."""
-    path = shutil.copy(RELEASE_0_2 / f"{name}.paused.jaxevo", folder)
-    paused, unbroken = je.load(path), je.load(RELEASE_0_2 / f"{name}.result.jaxevo")
+def assert_resumes_saved(name, call, folder, files=RELEASE_0_2):
+    """`call(checkpoint)` keeps what `files` hold, and ends. Gives that, and the saved end."""
+    path = shutil.copy(files / f"{name}.paused.jaxevo", folder)
+    paused, unbroken = je.load(path), je.load(files / f"{name}.result.jaxevo")
     assert je.Status.RUNNING in paused.status
     resumed, reached = call(path), paused.history.evals > 0
     assert_same_bits(row(resumed.history.fun, paused.run)[reached], paused.history.fun[reached])
