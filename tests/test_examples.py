@@ -78,6 +78,13 @@ def test_train_through_argmin():
     assert params == pytest.approx({"slope": 1.5, "bias": 0.5}, abs=0.01)
 
 
+def test_learn_costs():
+    found = example("learn_costs", "__main__")
+    assert found["after"] < 0.07 < 0.5 < found["before"]
+    learnt, true = np.ravel(found["path"][-1]), np.ravel(found["TRUE_WEIGHTS"])
+    assert learnt @ true > 0.99 * np.linalg.norm(learnt) * np.linalg.norm(true)
+
+
 def test_the_manuals_study_file_and_links(tmp_path):
     text = (ROOT / "docs" / "studies.md").read_text()
     (tmp_path / "a.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])

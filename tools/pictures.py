@@ -82,6 +82,15 @@ def train_through_argmin(found: Names) -> Figure:
     return finish(axes, lines, outside=True)
 
 
+def learn_costs(found: Names) -> Figure:
+    axes, lines = new_axes("Learning the costs of an assignment", "step", "wrong jobs, %"), {}
+    for name, instances in ("training", found["seen"]), ("held out", found["held_out"]):
+        shares = [100 * found["mistakes"](weights, *instances) for weights in found["path"]]
+        (lines[name],) = axes.plot(shares)
+    axes.set_ylim(bottom=0)
+    return finish(axes, lines, "instances, solved exactly under the model's costs")
+
+
 def tune_a_model(found: Names) -> Figure:
     history = found["result"].history
     axes = new_axes("Tuning a support vector machine", "fits", "least error so far, %")
@@ -95,7 +104,7 @@ def cart_pole(found: Names) -> Figure:
 
 
 GALLERY = [calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
-GALLERY += [train_through_argmin, tune_a_model, cart_pole]
+GALLERY += [train_through_argmin, learn_costs, tune_a_model, cart_pole]
 
 
 def draw(name: str, data: Path | None) -> None:
