@@ -32,7 +32,8 @@ def unbroken(name):
 
 
 def states(path):
-    return archive.read(path)["searches"][0]["state"]
+    """With the best values, since a run that reached its target keeps no state."""
+    return archive.read(path)["searches"][0]["state"] | {"fun": je.load(path).fun}
 
 
 def differing(first, second):
