@@ -91,6 +91,23 @@ def learn_costs(found: Names) -> Figure:
     return finish(axes, lines, "instances, solved exactly under the model's costs")
 
 
+def place_a_mast(found: Names) -> Figure:
+    axes = new_axes("Learning where a mast goes", "step", "mean distance to the known sites")
+    lines = {f"a {name} solver": axes.plot(curve)[0] for name, curve in found["curves"].items()}
+    axes.set_ylim(bottom=0)
+    return finish(axes, lines)
+
+
+def learn_a_setting(found: Names) -> Figure:
+    axes, lines = new_axes("Learning SBX's alpha", "alpha", "mean log10 of the best value"), {}
+    grid = [found["FIRST_ALPHA"], 1.1, 1.2, 1.35, 1.5, 1.75, 2.0, 2.5, 3.0, 4.0, 6.0]
+    losses = [float(found["loss"](alpha, found["fresh"])) for alpha in grid]
+    (lines["the loss on fresh seeds"],) = axes.plot(grid, losses, ".-")
+    for name, alpha, loss in ("first", grid[0], "before"), ("learnt", found["alphas"][-1], "after"):
+        (lines[f"the {name} alpha"],) = axes.plot(alpha, found[loss], "o", markersize=9)
+    return finish(axes, lines)
+
+
 def tune_a_model(found: Names) -> Figure:
     history = found["result"].history
     axes = new_axes("Tuning a support vector machine", "fits", "least error so far, %")
@@ -104,7 +121,8 @@ def cart_pole(found: Names) -> Figure:
 
 
 GALLERY = [calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
-GALLERY += [train_through_argmin, learn_costs, tune_a_model, cart_pole]
+GALLERY += [train_through_argmin, place_a_mast, learn_costs, learn_a_setting]
+GALLERY += [tune_a_model, cart_pole]
 
 
 def draw(name: str, data: Path | None) -> None:

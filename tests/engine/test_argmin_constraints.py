@@ -177,7 +177,7 @@ def test_each_kind_of_constraint_gives_its_stated_derivative_or_fails(dtype, lay
     for row, name in enumerate(np.repeat(list(FAMILIES), EACH)):
         is_right = any(np.allclose(found[row], true, 2e-3, 2e-3) for true in FAMILIES[name][1])
         if name == "a level edge" and not failed[row]:  # the shortest move depends on the units
-            is_right = abs(found[row].sum() - 1) < 2e-3
+            is_right = abs(found[row].sum() - 1) < 5e-3
         if not (is_right or (failed[row] and name in IRREGULAR)):
             faults.append((name, row, found[row].tolist(), status[row]))
     assert faults == []

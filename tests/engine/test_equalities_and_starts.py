@@ -79,7 +79,6 @@ def test_the_number_of_a_host_functions_constraints_may_change():
         (lambda: search(je.host(sum), equalities=lambda x: None), "equalities gave None"),
         (lambda: search(sphere, equalities=[sphere]), "equalities=.* one function"),
         (lambda: search(sphere, equalities=sphere, equality_tolerance=-1), "equality_tolerance=-1"),
-        (lambda: je.argmin(sphere, BOX, key=0, max_evals=99, equalities=sphere), "constraints"),
         (lambda: search(sphere, runs=3, x0=je.per_run(np.ones((2, 2)))), r"2 run\(s\), but .* 3"),
         (lambda: search(sphere, runs=2, x0=je.per_run(np.ones((2, 3)))), r"\(2, 3\), but .*\(2,\)"),
         (lambda: search(sphere, runs=2, x0=je.per_run([1.0, 2.0])), r"shape \(2,\), but"),

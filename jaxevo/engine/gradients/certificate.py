@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model, cost_gradient, rounding_of_excess
 from jaxevo.engine.gradients.problem import Expansion, Limits, Problem
-from jaxevo.fast import branch
+from jaxevo.fast.control import update_in_place_if
 
 _ROUNDINGS = 128  # how far a long computation's rounding may build up
 _TOLERANCE = 0.02  # the share by which the model may be off, at twice the distance that matters
@@ -112,9 +112,8 @@ class Certificate(NamedTuple):
 
         is_close = jnp.all(jnp.abs(step) <= _CLOSE * self._lengths)
         is_close |= model.gain <= self.value_noise
-        floor_is_level = branch(
-            jnp.any(model.curvature.flat != 0), self._is_a_valley, lambda: jnp.array(True)
-        )
+        is_flat = jnp.any(model.curvature.flat != 0)
+        floor_is_level = update_in_place_if(is_flat, lambda _: self._is_a_valley(), ~is_flat)
         is_smooth = is_minimum & model.curvature.is_clear & floor_is_level
         is_smooth &= jnp.all(at_probes.is_smooth) & (is_close | ~jnp.any(model.is_used))
         is_stationary = is_minimum & is_close & jnp.all(at_probes.is_stationary)

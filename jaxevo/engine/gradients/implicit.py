@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxevo.engine.gradients.certificate import Verdict
 from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model
-from jaxevo.engine.gradients.modes import Scalar
 from jaxevo.engine.gradients.problem import Limits, Problem
 from jaxevo.engine.gradients.tangents import unknown_tangent, with_tangent
 from jaxevo.types import PyTree
@@ -131,6 +130,6 @@ def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, or
         return cost + jnp.sum(multipliers * jnp.where(is_used, excess[rows], 0))
 
     fixed = optimum.reach, optimum.free, optimum.rows, optimum.is_used
-    return Scalar(lagrangian, data.problem.is_solver).change(
+    return data.problem.scalar(lagrangian).change(
         [unknowns, *fixed, *leaves], [move, *[None] * len(fixed), *tree.flatten_up_to(moves)], order
     )

@@ -110,7 +110,8 @@ class Model(NamedTuple):
         return jnp.append(self.x, jnp.where(self.is_used, self.seen.multipliers[self.rows], 0))
 
     def point_of(self, unknowns: Array, limits: Limits) -> tuple[Array, Array]:
-        """The variables, inside their bounds, and a multiplier for every constraint."""
+        """The variables, finite and inside their bounds, and a multiplier for every constraint."""
+        unknowns = jnp.where(jnp.isfinite(unknowns), unknowns, self.unknowns)
         x, multipliers = jnp.split(unknowns, [len(self.x)])
         spread = jnp.zeros_like(self.seen.multipliers).at[self.rows].set(multipliers)
         return jnp.clip(x, limits.lower, limits.upper), spread
@@ -163,8 +164,7 @@ class Model(NamedTuple):
         goal, multipliers = jnp.split(self.unknowns + self.newton, [len(self.x)])
         goal = self.on_bounds(limits, goal)
         x = jnp.where(share == 1, goal, self.x + share * (goal - self.x))
-        moved = jnp.append(x, multipliers)
-        return self.point_of(jnp.where(jnp.isfinite(moved), moved, self.unknowns), limits)
+        return self.point_of(jnp.append(x, multipliers), limits)
 
     def is_improved_by(self, trial: "Model", limits: Limits, slack: Array) -> Array:
         """Values place a minimum to half the digits, and slopes to all; `slack` is a value's."""

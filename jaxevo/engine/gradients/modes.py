@@ -91,6 +91,7 @@ class Scalar(NamedTuple):
 
     function: Callable[[list[Array]], Array]
     is_solver: bool
+    has_branch: bool
 
     def change(self, inputs: list[Array], moves: Sequence[Array | None], order: int) -> Array:
         """How its derivative of that `order` in the variables changes with `moves`.
@@ -98,7 +99,8 @@ class Scalar(NamedTuple):
         The result has derivatives of its own, and is linear in `moves` in a way that reverse mode
         can transpose.
         """
-        if self.is_solver:
+        # A branch that is batched first and transposed later lets in the NaN of its other side.
+        if self.is_solver or self.has_branch:
             return self._by_tensor((VARIABLES,) * order, inputs, moves)
         moving = _moving(moves)
 

@@ -1,6 +1,7 @@
 """One run's problem as a function of a flat vector of its real variables."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo.engine.gradients.modes import Mode, by_any_mode, holds_a_solver
+from jaxevo.engine.gradients.modes import Mode, Scalar, by_any_mode, holds_a_solver
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.types import Args, PyTree
@@ -64,6 +65,11 @@ class Problem:
     @property
     def is_solver(self) -> bool:
         return any(holds_a_solver(each.code.jaxpr) for each in self.functions.values())
+
+    def scalar(self, function: Callable[[list[Array]], Array]) -> Scalar:
+        """For a `function` that is made of this problem's."""
+        has_branch = any(each.code.cost_varies for each in self.functions.values())
+        return Scalar(function, self.is_solver, has_branch)
 
     @property
     def is_equality(self) -> np.ndarray:

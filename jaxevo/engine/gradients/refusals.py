@@ -84,7 +84,9 @@ def _trace_derivative(form: Signature, moving: tuple[bool, ...] | None) -> None:
         moves = [each if marks.get(i) else None for i, each in enumerate(inputs)]
         if not any(marks.values()):
             return x
-        return Scalar(total, is_solver=True).change(inputs, lax.stop_gradient(moves), 0)
+        return Scalar(total, is_solver=True, has_branch=True).change(
+            inputs, lax.stop_gradient(moves), 0
+        )
 
     with without_shard_types():
         jax.eval_shape(derivative, stand_in(form))
