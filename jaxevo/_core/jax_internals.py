@@ -71,6 +71,11 @@ def source_line(equation: JaxprEqn) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
+def scopes_of(equation: JaxprEqn) -> str:
+    """The names of the `jax.named_scope`s around it within its own program, the innermost last."""
+    return str(equation.source_info.name_stack)
+
+
 def under_a_transformation() -> bool:
     """Whether a JAX transformation is tracing the caller, even with no traced argument."""
     with eval_context():

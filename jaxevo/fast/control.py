@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo.fast.layouts import by_layout
+from jaxevo.fast.plain import at_most
 from jaxevo.types import PyTree
 
 T = TypeVar("T")
@@ -55,18 +56,19 @@ def update_in_place_if(condition: Array, update: Callable[[T], T], tree: T) -> T
 
     Side by side this makes the host wait, and is skipped only if no run needs it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1])),
-        (condition, tree),
-    )[1]
+    with at_most(1):
+        return lax.while_loop(
+            lambda carry: carry[0],
+            lambda carry: (jnp.array(False), update(carry[1])),
+            (condition, tree),
+        )[1]
 
 
 def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
     """`update(tree)` if the one truth value `condition` holds, and otherwise `tree`.
 
     In turn it is skipped or done in place, which suits rare work on a large state. That form has
-    no reverse-mode derivative.
+    a reverse-mode derivative only within a step of `AskTell`.
 
     >>> int(update_if(jnp.array(True), lambda count: count + 1, 4))
     5
@@ -148,13 +150,23 @@ def map_rows(function: Callable[[PyTree], T], rows: PyTree) -> T:
     )
 
 
+def repeat(count: Array, update: Callable[[Array, T], T], tree: T, most: int) -> T:
+    """`lax.fori_loop` from 0 to a traced `count`, which is no more than `most`."""
+    with at_most(most):
+        return lax.fori_loop(jnp.int32(0), count, update, tree)
+
+
 def repeat_while(holds: Callable[[T], Array], update: Callable[[T], T], tree: T, most: int) -> T:
     """`lax.while_loop`, for a loop that is known to end within `most` turns."""
 
     def every_turn() -> T:
         return lax.fori_loop(0, most, lambda _, tree: choose(holds(tree), update(tree), tree), tree)
 
-    return by_layout(in_turn=lambda: lax.while_loop(holds, update, tree), side_by_side=every_turn)
+    def while_it_holds() -> T:
+        with at_most(most):
+            return lax.while_loop(holds, update, tree)
+
+    return by_layout(in_turn=while_it_holds, side_by_side=every_turn)
 
 
 @jax.custom_batching.custom_vmap

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo._core import checks
-from jaxevo.fast.control import choose
+from jaxevo.fast.control import choose, repeat
 from jaxevo.fast.fusion import LARGEST_TABLE, compute_once, small_table
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout
 from jaxevo.fast.running import running
@@ -182,7 +182,7 @@ def put_rows(array: Array, places: Array, rows: Array, wanted: Array) -> Array:
         def write(i: Array, array: Array) -> Array:
             return put_row(array, take(places, i), take(rows, take(sources, i)))
 
-        return lax.fori_loop(jnp.int32(0), jnp.sum(wanted, dtype=np.int32), write, array)
+        return repeat(jnp.sum(wanted, dtype=np.int32), write, array, most=len(rows))
 
     def at_once() -> Array:
         target = take(places, jnp.maximum(running(jnp.add, wanted.astype(np.int32)) - 1, 0))

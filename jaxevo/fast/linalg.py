@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.fast.control import in_any_run, update_in_place_if
+from jaxevo.fast.control import in_any_run, repeat, update_in_place_if
 from jaxevo.fast.fusion import compute_once, launch_once
 from jaxevo.fast.indexing import put_row, take, take_at
 from jaxevo.fast.layouts import by_layout
@@ -135,11 +135,11 @@ def cholesky(matrix: Array) -> Array:
                 return row
 
             groups = lax.div(j + terms - 1, np.int32(terms))
-            row = lax.fori_loop(jnp.int32(0), groups, eliminate, take(wide, j))
+            row = repeat(groups, eliminate, take(wide, j), most=len(wide) // terms)
             row = jnp.where(column >= j, row / jnp.sqrt(take(row, j)), 0)
             return put_row(factor, j, compute_once(row))
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(n), next_row, jnp.zeros_like(wide))[:n, :n]
+        return repeat(jnp.int32(n), next_row, jnp.zeros_like(wide), most=n)[:n, :n]
 
     return by_layout(in_turn=loop, side_by_side=library) if len(matrix) <= _SMALL else library()
 

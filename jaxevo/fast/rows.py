@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.fast.control import repeat
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import take
 from jaxevo.fast.layouts import by_layout
@@ -21,7 +22,7 @@ def sum_over_rows(term: Callable[[Array], Array], weights: Array, rows: Array) -
         def add(i: Array, total: Array) -> Array:
             return total + take(weights, i) * term(take(rows, i))
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), add, jnp.zeros_like(rows[0]))
+        return repeat(jnp.int32(len(rows)), add, jnp.zeros_like(rows[0]), most=len(rows))
 
     weights = compute_once(weights)
     return by_layout(

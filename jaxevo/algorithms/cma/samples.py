@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo.algorithms.cma.equations import Gaussian, Rates, Sums
 from jaxevo.fast import choose, compute_once, put_row, take, update_if
+from jaxevo.fast.control import repeat
 from jaxevo.fast.indexing import with_row
 from jaxevo.fast.layouts import IN_TURN, settled_layout
 from jaxevo.fast.ranking import ranks_among, ranks_from
@@ -72,7 +73,7 @@ class Stored(NamedTuple):
                 return sums, jnp.max(jnp.where(sought, own[None], so_far[1][:, None]), axis=1)
 
             nothing = Sums.zero(g), jnp.full(2, -jnp.inf, cost.dtype)
-            sums, (best, middle) = lax.fori_loop(jnp.int32(0), rates.blocks, add, nothing)
+            sums, (best, middle) = repeat(rates.blocks, add, nothing, most=len(costs))
             sums = sums._replace(weight=jnp.sum(rates.weights))  # once, not block by block
             return update(jnp.array(True), sums, best, middle, tree)
 

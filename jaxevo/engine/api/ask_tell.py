@@ -36,6 +36,7 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
+from jaxevo.fast.derivatives import differentiable
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.spaces import Space
@@ -231,7 +232,7 @@ def _record_in(state: Waiting, *, one: bool = True) -> Record:
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`function` in a jit that works under the caller's mesh or `shard_map`."""
-    jitted = on_each_shard(unsplit(bounded_jit(function)))
+    jitted = on_each_shard(unsplit(differentiable(bounded_jit(function))))
 
     def call(*args: PyTree) -> T:
         if (mesh := mesh_of_data(args)) is None:
