@@ -21,12 +21,17 @@ from jaxevo._core.context import own_settings
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
     JaxprEqn,
+    Literal,
+    Var,
+    bare,
     jaxpr_as_fun,
+    kind_of,
     under_a_transformation,
     without_shard_types,
 )
 from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.plain import plainly
+from jaxevo.fast.programs import equations
 from jaxevo.fast.replay import replayed
 from jaxevo.types import PyTree
 
@@ -51,6 +56,15 @@ def differentiable(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
+
+
+@jax.custom_jvp
+def moving_as(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of the `other`."""
+    return value
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
 
 
 @remembered(PROGRAMS)
@@ -91,25 +105,35 @@ def _jvp(
     return outputs, _with_finite_slopes(linear, tangents)
 
 
+def _finite(slope: Array) -> Array:
+    return jnp.where(jnp.isfinite(slope), slope, 0) if _is_float(slope) else slope
+
+
 def _with_finite_slopes(linear: Callable[[T], T], tangents: T) -> T:
     """`linear(tangents)`. It multiplies and divides by its leaves, which are the slopes."""
-
-    def finite(slope: Array) -> Array:
-        return jnp.where(jnp.isfinite(slope), slope, 0) if _is_float(slope) else slope
-
     program, shapes = jax.make_jaxpr(lambda f, t: f(t), return_shape=True)(linear, tangents)
-    inputs = [*map(finite, jax.tree.leaves(linear)), *jax.tree.leaves(tangents)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), replayed(_not_by_zero, program, *inputs))
+    if any(each.primitive.name == "while" for each in equations(bare(program))):
+        # A user's loop with no bound works its values out again from the leaves, so they must stay.
+        return linear(tangents)
+    inputs = [*map(_finite, jax.tree.leaves(linear)), *jax.tree.leaves(tangents)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), replayed(_guarded, program, *inputs))
 
 
-def _not_by_zero(equation: JaxprEqn, operands: list[Array]) -> Arrays | None:
-    """A tangent over 0 is 0, as it would be over inf."""
+def _guarded(equation: JaxprEqn, operands: list[Array]) -> Arrays | None:
+    """The slopes that no leaf shows to be infinite: a divisor of 0, and a constant."""
     name = equation.primitive.name
     if name == "div" and _is_float(operands[1]):
         tangent, divisor = operands
-        return [tangent / jnp.where(divisor == 0, jnp.inf, divisor)]
+        return [tangent / jnp.where(jnp.abs(divisor) > 0, divisor, jnp.inf)]
     if name == "triangular_solve":
         matrix, tangent = operands
         is_hole = (matrix == 0) & jnp.eye(matrix.shape[-1], dtype=bool)
         return [equation.primitive.bind(jnp.where(is_hole, 1, matrix), tangent, **equation.params)]
+    if name == "mul" and any(map(_is_bad_constant, equation.invars)):
+        product = kind_of(equation.outvars[0])
+        return [jnp.zeros(product.shape, product.dtype)]
     return None
+
+
+def _is_bad_constant(atom: Var | Literal) -> bool:
+    return isinstance(atom, Literal) and not np.all(np.isfinite(atom.val))

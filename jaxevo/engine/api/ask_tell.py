@@ -36,7 +36,7 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
-from jaxevo.fast.derivatives import differentiable
+from jaxevo.fast.derivatives import differentiable, moving_as
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.spaces import Space
@@ -54,6 +54,9 @@ class AskTell:
     run 0 there. Without `max_evals` it goes on for as long as you ask. It keeps no history:
     collect what you need in your own `scan`. Any algorithm that needs no gradient will do.
     `noisy` says that the values you tell are random, with the effect of `jaxevo.noisy`.
+
+    `jax.grad` and `jax.jvp` pass through it. They hold the key and every comparison fixed, so
+    they see how the points move, but not how a change would alter which of them are selected.
 
     >>> import jax, jaxevo as je
     >>> search = AskTell(je.GA(population=20), je.Box(-1, 1, shape=2), max_evals=990)
@@ -251,8 +254,9 @@ def _first(task: Task) -> PyTree:
 @_compiled
 def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     # Many genomes round to one integer, so the points that `first` gave keep their own.
+    # Their derivative is still that of `x`, such as `first(key) + shift` at a shift of 0.
     drawn, given = steps.first(task, Start(_RUN)), task.space.genes.repair(given)
-    genomes = choose(task.space._holds(drawn, x), drawn, given)
+    genomes = moving_as(choose(task.space._holds(drawn, x), drawn, given), given)
     fun = choose(task.space._holds(genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, _RUN, genomes)
     return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
