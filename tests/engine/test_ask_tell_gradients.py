@@ -107,7 +107,8 @@ def test_the_gradient_is_that_of_central_differences(name, layout):
     # SHADE draws its rates in float32, with the same effect.
     coarse = {"step": 1e-4, "tolerance": 2e-3} if name in ("SHADE", "SQP", "Relay") else {}
     steps = 6 if name in ("SQP", "Relay") else 12
-    function = functools.partial(travels, algorithm_named(name), steps=steps)
+    key = 2 if name == "CCO" else 1  # with 1, two of its broods tie and rounding picks the winner
+    function = functools.partial(travels, algorithm_named(name), key=key, steps=steps)
     both = jax.jit(jax.value_and_grad(function))
     for case in CASES:
         gradient = assert_matches_differences(lambda inputs: both(inputs, case), **coarse)  # noqa: B023
@@ -226,9 +227,9 @@ def test_a_loop_in_python_compiles_its_derivative_once():
             state = search.tell(state, jnp.sum(state.points**2, axis=1))
         return jnp.sum(state.points)
 
-    jax.grad(after)(0.1, 2)
+    jax.grad(after)(0.1, 4)
     with counting_compiles() as compiles:
-        assert jax.grad(after)(0.2, 5) != 0
+        assert float(jax.grad(after)(0.2, 7)) != 0
     assert compiles() == 0
 
 
