@@ -58,15 +58,6 @@ def differentiable(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-@jax.custom_jvp
-def moving_as(value: Array, other: Array) -> Array:
-    """`value`, with the derivative of the `other`."""
-    return value
-
-
-moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
-
-
 @remembered(PROGRAMS)
 def _with_rule(program: ClosedJaxpr) -> Callable[..., Arrays]:
     run, linearised = jax.jit(jaxpr_as_fun(program)), jax.jit(functools.partial(_jvp, program))

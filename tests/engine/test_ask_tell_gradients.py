@@ -246,6 +246,18 @@ def test_an_operator_may_close_over_what_is_learnt():
         assert assert_matches_differences(jax.value_and_grad(spread), size=1) != 0
 
 
+def test_an_objective_whose_own_slope_is_nan_spares_the_settings():
+    def spread(inputs):
+        search = je.AskTell(je.PSO(population=8, inertia=0.7 + inputs[0]), je.Box(-2.0, 2.0))
+        points = by_scan(search, jnp.sqrt, 0, 3).points
+        return jnp.sum(points), jnp.min(points)
+
+    with je.layout("in_turn"):
+        both = jax.jit(jax.value_and_grad(spread, has_aux=True))
+        assert both(np.zeros(1))[0][1] < 0
+        assert assert_matches_differences(lambda at: (both(at)[0][0], both(at)[1]), size=1) != 0
+
+
 def test_only_the_derivative_takes_the_plain_form():
     step = differentiable(jax.jit(lambda x: je.fast.update_if(x > 0, jnp.sin, x)))
     with je.layout("in_turn"):

@@ -36,9 +36,10 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
-from jaxevo.fast.derivatives import differentiable, moving_as
+from jaxevo.fast.derivatives import differentiable
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
+from jaxevo.fast.tangents import moving_as, shielded
 from jaxevo.spaces import Space
 from jaxevo.types import Genomes, Key, PyTree
 
@@ -248,7 +249,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @_compiled
 def _first(task: Task) -> PyTree:
-    return waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points
+    return shielded(waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points)
 
 
 @_compiled
@@ -259,14 +260,16 @@ def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     genomes = moving_as(choose(task.space._holds(drawn, x), drawn, given), given)
     fun = choose(task.space._holds(genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, _RUN, genomes)
-    return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    state = waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    return state._replace(points=shielded(state.points))
 
 
 @_compiled
 def _tell(task: Task, state: Waiting, values: Values) -> Waiting:
     later = waiting.told(task, _RUN, state, values, masked_too=True)._replace(limits=state.limits)
     # The last ask of a run that has ended is not made again, or its points could move.
-    return choose(is_running(task, _record_in(state).run), later, state)
+    later = choose(is_running(task, _record_in(state).run), later, state)
+    return later._replace(points=shielded(later.points))
 
 
 _result = _compiled(steps.result)
