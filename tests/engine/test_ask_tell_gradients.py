@@ -27,6 +27,8 @@ SPECIAL = {
         algorithm=je.GA(population=8), local_search=ops.SolisWets(n_it=20), evals=20
     ),
     "Restarts": je.Restarts(algorithm=je.PSO(population=8), stall_evals=16),
+    # By the paper's criterion small broods can tie, and then rounding makes differences jump.
+    "CCO": je.CCO(population=8, criterion="best_child"),
     "CMAES": je.CMAES(population=8, max_growth=2),
     "OpenES": je.OpenES(population=8, sigma=0.3),
     "PGPE": je.PGPE(population=8, sigma=0.3),
@@ -107,8 +109,7 @@ def test_the_gradient_is_that_of_central_differences(name, layout):
     # SHADE draws its rates in float32, with the same effect.
     coarse = {"step": 1e-4, "tolerance": 2e-3} if name in ("SHADE", "SQP", "Relay") else {}
     steps = 6 if name in ("SQP", "Relay") else 12
-    key = 2 if name == "CCO" else 1  # with 1, two of its broods tie and rounding picks the winner
-    function = functools.partial(travels, algorithm_named(name), key=key, steps=steps)
+    function = functools.partial(travels, algorithm_named(name), steps=steps)
     both = jax.jit(jax.value_and_grad(function))
     for case in CASES:
         gradient = assert_matches_differences(lambda inputs: both(inputs, case), **coarse)  # noqa: B023
