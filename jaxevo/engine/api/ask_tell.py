@@ -36,8 +36,10 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
+from jaxevo.fast.derivatives import differentiable
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
+from jaxevo.fast.tangents import moving_as, shielded
 from jaxevo.spaces import Space
 from jaxevo.types import Genomes, Key, PyTree
 
@@ -53,6 +55,9 @@ class AskTell:
     run 0 there. Without `max_evals` it goes on for as long as you ask. It keeps no history:
     collect what you need in your own `scan`. Any algorithm that needs no gradient will do.
     `noisy` says that the values you tell are random, with the effect of `jaxevo.noisy`.
+
+    `jax.grad` and `jax.jvp` pass through it. They hold the key and every comparison fixed, so
+    they see how the points move, but not how a change would alter which of them are selected.
 
     >>> import jax, jaxevo as je
     >>> search = AskTell(je.GA(population=20), je.Box(-1, 1, shape=2), max_evals=990)
@@ -231,7 +236,7 @@ def _record_in(state: Waiting, *, one: bool = True) -> Record:
 
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`function` in a jit that works under the caller's mesh or `shard_map`."""
-    jitted = on_each_shard(unsplit(bounded_jit(function)))
+    jitted = on_each_shard(unsplit(differentiable(bounded_jit(function))))
 
     def call(*args: PyTree) -> T:
         if (mesh := mesh_of_data(args)) is None:
@@ -244,24 +249,27 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @_compiled
 def _first(task: Task) -> PyTree:
-    return waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points
+    return shielded(waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points)
 
 
 @_compiled
 def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     # Many genomes round to one integer, so the points that `first` gave keep their own.
+    # Their derivative is still that of `x`, such as `first(key) + shift` at a shift of 0.
     drawn, given = steps.first(task, Start(_RUN)), task.space.genes.repair(given)
-    genomes = choose(task.space._holds(drawn, x), drawn, given)
+    genomes = moving_as(choose(task.space._holds(drawn, x), drawn, given), given)
     fun = choose(task.space._holds(genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, _RUN, genomes)
-    return waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    state = waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    return state._replace(points=shielded(state.points))
 
 
 @_compiled
 def _tell(task: Task, state: Waiting, values: Values) -> Waiting:
     later = waiting.told(task, _RUN, state, values, masked_too=True)._replace(limits=state.limits)
     # The last ask of a run that has ended is not made again, or its points could move.
-    return choose(is_running(task, _record_in(state).run), later, state)
+    later = choose(is_running(task, _record_in(state).run), later, state)
+    return later._replace(points=shielded(later.points))
 
 
 _result = _compiled(steps.result)
