@@ -87,5 +87,5 @@ if __name__ == "__main__":
     for name, solver in SOLVERS.items():
         params, curves[name] = train(solver, seen, known)
         errors[name] = np.linalg.norm(sites(params, unseen, solver).x - wanted, axis=1)
-        print(f"{name}: {curves[name][-1]:.3f} from the known sites", end=", ")
-        print(f"and {errors[name].mean():.3f} on new weather")
+        print(f"{name}: {np.mean(curves[name][-10:]):.2f} away in the last ten steps;", end=" ")
+        print(f"on new weather, {np.mean(errors[name] < 0.05):.0%} are within 0.05")

@@ -85,6 +85,13 @@ def test_learn_costs():
     assert learnt @ true > 0.99 * np.linalg.norm(learnt) * np.linalg.norm(true)
 
 
+def test_place_a_mast(quick_compile):
+    found = example("place_a_mast", "__main__")
+    last = {name: np.mean(curve[-10:]) for name, curve in found["curves"].items()}
+    assert last["global"] < 0.2 < 0.7 < last["local"]
+    assert np.mean(found["errors"]["global"] < 0.05) > 0.85
+
+
 def test_the_manuals_study_file_and_links(tmp_path):
     text = (ROOT / "docs" / "studies.md").read_text()
     (tmp_path / "a.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])

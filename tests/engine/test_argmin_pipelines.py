@@ -137,7 +137,7 @@ def test_a_fit_through_diffrax_has_the_derivative_of_the_exact_solution(x64, lay
         return (result := je.argmin(fun, je.Box(0.1, 3.0), **SEARCH | {"max_evals": 200})).x, result
 
     slope = jax.jit(jax.grad(fitted, (0, 1), has_aux=True))
-    (of_data, of_factor), result = slope(noisy, 1.0)
+    (of_data, of_factor), result = jax.device_get(slope(noisy, 1.0))
     curve = np.exp(-result.x * TIMES)
     second = np.sum(TIMES**2 * curve * (2 * curve - noisy))
     np.testing.assert_allclose(of_data, -TIMES * curve / second, rtol=1e-3)

@@ -14,6 +14,7 @@ from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model, cost_gradient, rounding_of_excess
 from jaxevo.engine.gradients.problem import Expansion, Limits, Problem
 from jaxevo.fast.control import update_in_place_if
+from jaxevo.types import PyTree
 
 _ROUNDINGS = 128  # how far a long computation's rounding may build up
 _TOLERANCE = 0.02  # the share by which the model may be off, at twice the distance that matters
@@ -208,7 +209,7 @@ class Certificate(NamedTuple):
         """A valley may curve. Its floor near `x`; the residuals and heights a few ulps around."""
         model, limits, size = self.model, self.limits, len(x)
 
-        def step(unknowns: Array, number: Array) -> tuple[Array, tuple[Array, Array]]:
+        def step(unknowns: Array, number: Array) -> PyTree:
             jitter = 4 * self._eps * limits.lengths(unknowns[:size]) * model.free
             unknowns = unknowns.at[:size].add(jitter * jnp.cos(97 * number * _uneven(x)))
             point, multipliers = model.point_of(unknowns, limits)

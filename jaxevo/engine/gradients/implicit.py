@@ -121,15 +121,18 @@ def _only_if(holds: Array, rule: Callable[..., Array], moves: PyTree) -> Array:
 def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, order: int) -> Array:
     """How the Lagrangian's derivative of that `order` in the unknowns changes with the moves."""
     data, optimum = inputs
-    leaves, tree = jax.tree.flatten(data)
+    leaves = jax.tree.leaves(data)
+    structure: PyTree = jax.tree.structure(data)
 
     def lagrangian(inputs: list[Array]) -> Array:
         unknowns, _, free, rows, is_used, *leaves = inputs
-        (x, multipliers), (problem, held) = jnp.split(unknowns, [len(free)]), tree.unflatten(leaves)
+        (x, multipliers), (problem, held) = (
+            jnp.split(unknowns, [len(free)]),
+            structure.unflatten(leaves),
+        )
         cost, excess = problem.values(jnp.where(free, x, held))
         return cost + jnp.sum(multipliers * jnp.where(is_used, excess[rows], 0))
 
     fixed = optimum.reach, optimum.free, optimum.rows, optimum.is_used
-    return data.problem.scalar(lagrangian).change(
-        [unknowns, *fixed, *leaves], [move, *[None] * len(fixed), *tree.flatten_up_to(moves)], order
-    )
+    all_moves = [move, *[None] * len(fixed), *structure.flatten_up_to(moves)]
+    return data.problem.scalar(lagrangian).change([unknowns, *fixed, *leaves], all_moves, order)

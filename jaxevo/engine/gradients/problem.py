@@ -90,7 +90,7 @@ class Problem:
         for i in np.flatnonzero(self.is_real):
             size = leaves[i].size
             leaves[i], start = x[start : start + size].reshape(leaves[i].shape), start + size
-        return tree.unflatten(leaves)
+        return jax.tree.unflatten(tree, leaves)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The cost and the excess."""

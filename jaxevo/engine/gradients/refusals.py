@@ -76,7 +76,7 @@ def _trace_derivative(form: Signature, moving: tuple[bool, ...] | None) -> None:
         (leaves, tree), x = jax.tree.flatten(problem), problem.variables
 
         def total(inputs: list[Array]) -> Array:
-            cost, excess = tree.unflatten(inputs[2:]).values(inputs[0])
+            cost, excess = jax.tree.unflatten(tree, inputs[2:]).values(inputs[0])
             return cost + jnp.sum(excess)
 
         inputs = [x, x, *leaves]

@@ -23,7 +23,7 @@ def with_tangent(value: Array, inputs: PyTree, rule: Rule) -> Array:
     leaves, tree = jax.tree.flatten(inputs)
 
     def flat_rule(leaves: list[Array], moves: list[Array | None]) -> Array:
-        return rule(tree.unflatten(leaves), tree.unflatten(moves))
+        return rule(jax.tree.unflatten(tree, leaves), jax.tree.unflatten(tree, moves))
 
     return _with_tangent.bind(lax.stop_gradient(value), *leaves, rule=flat_rule)
 
