@@ -14,7 +14,8 @@ from jaxevo.engine.drivers.stepper import Places, Stepper, take_up
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run.host_calls import Calls, HostObjective
+from jaxevo.engine.run.host_calls import Calls
+from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.intake import FUN, has_failed
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable, Tile

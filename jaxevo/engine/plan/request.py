@@ -18,7 +18,7 @@ from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.statics import Statics, is_python_number, is_untraceable
 from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, refuse_gradients
-from jaxevo.engine.run.host_calls import HostObjective
+from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.noise import Noisy, as_key
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxevo.algorithms import abilities
 from jaxevo.engine.run import point, steps
 from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.host_calls import traced_values
+from jaxevo.engine.run.host_callback import traced_values
 from jaxevo.engine.run.state import Record, Run, Start
 from jaxevo.engine.run.steps import Proposal
 from jaxevo.engine.run.task import Task

@@ -53,6 +53,16 @@ def host(fun: Objective, *, executor: Executor | None = None, batched: bool = Fa
     return Host(fun.fun if isinstance(fun, Host) else fun, executor, bool(batched))
 
 
+def executor_of(*functions: Objective) -> Executor | None:
+    """The first that any of them names."""
+    return next((f.executor for f in functions if isinstance(f, Host) and f.executor), None)
+
+
+def is_called_plainly(function: Objective) -> bool:
+    """Whether the calling thread calls it, point by point."""
+    return not isinstance(function, Host) or not (function.batched or function.executor)
+
+
 def refuse_gradients(algorithm: Algorithm) -> None:
     if algorithm.uses_gradient:
         has_choice = hasattr(algorithm, "gradient")

@@ -123,6 +123,16 @@ class Ledger:
                 value = math.nan
             column[row] = self._checked(name, row, value)
 
+    def book_batch(self, name: str, given: PyTree) -> None:
+        """What a `batched` function returned for all the points."""
+        if (rows := rows_in(given)) != self._count:
+            what = "one value and not a row of them" if rows is None else f"{rows} value(s)"
+            raise ValueError(
+                f"{name} returned {what} for {self._count} point(s); with batched=True it must "
+                "return a value, or a row of them, for each row of x."
+            )
+        self.book_all(name, given)
+
     def book_all(self, name: str, given: PyTree) -> None:
         """A row for each point. The first bad one raises, once the good ones are booked."""
         table = as_array(given)
