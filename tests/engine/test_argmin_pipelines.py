@@ -90,8 +90,8 @@ def test_a_valley_whose_value_is_mostly_rounding_is_still_one():
     np.testing.assert_allclose(found[is_known], np.linalg.pinv(roots)[is_known], atol=1e-3)
 
 
-def root_by_loop(y):
-    return jax.lax.while_loop(lambda r: abs(r**2 - y) > 1e-14, lambda r: (r + y / r) / 2, y)
+def root_by_loop(y, close=1e-14):
+    return jax.lax.while_loop(lambda r: abs(r**2 - y) > close, lambda r: (r + y / r) / 2, y)
 
 
 def test_a_while_loop_in_the_objective_and_a_constraint_to_second_order(x64, layout):
@@ -241,3 +241,50 @@ def test_the_least_cost_of_an_assignment_has_that_assignment_as_its_gradient(lay
     found, result = jax.grad(least, has_aux=True)(costs)
     np.testing.assert_array_equal(found, np.eye(5)[linear_sum_assignment(costs)[1]])
     assert (result.evals, result.status) == (600, je.Status.BUDGET_SPENT)
+
+
+def test_a_variable_between_equal_bounds_follows_the_one_that_it_pushes_against():
+    def solved(bounds):
+        return je.argmin(
+            lambda x: jnp.sum((x - np.array([2, 0])) ** 2), je.Box(*bounds), **SEARCH
+        ).x
+
+    found = jax.jacfwd(solved)(jnp.ones((2, 2)))
+    np.testing.assert_array_equal(found, [[[0, 0], [1, 0]], [[0, 1], [0, 0]]])
+
+
+def test_an_equality_beside_a_very_steep_variable_is_followed_or_fails():
+    def solved(p):
+        fun = lambda x, weight: weight * (x[0] - 0.3) ** 2 + (x[1] - 0.2) ** 2  # noqa: E731
+        both = lambda x, _: jnp.stack([x[0] + x[1], x[0] - x[1]]) - p  # noqa: E731
+        call = {"run_args": (np.float32([1, 1e4, 1e8, 1e12]),), "runs": 4, "equalities": both}
+        return je.argmin(fun, je.Box(-1, 1, shape=2), x0=[0.3, 0.2], **call, **SEARCH).x
+
+    found = np.asarray(jax.jacfwd(solved)(jnp.array([0.5, 0.1])))
+    is_known = np.isfinite(found).all(axis=(1, 2))
+    assert is_known[:2].all()
+    assert np.allclose(found[is_known], [[0.5, 0.5], [0.5, -0.5]], atol=1e-3)
+
+
+def test_a_failed_run_adds_nothing_through_its_option_or_at_second_order():
+    def loss(p):
+        space = je.Mixed({"a": je.Box(-3, 3), "b": je.Choice(p * np.array([1, 9]))})
+        fun = lambda x, sign: jnp.sqrt(sign * (1 + (x["a"] - p**2) ** 2)) + x["b"]  # noqa: E731
+        call = {"run_args": (np.float32([1, -1]),), "runs": 2, "algorithm": je.GA(population=20)}
+        x = je.argmin(fun, space, on_failure="zero", **SEARCH | call).x
+        return jnp.sum(x["a"] + x["b"])
+
+    assert jax.jit(jax.value_and_grad(jax.grad(loss)))(0.7) == pytest.approx((2.4, 2), rel=1e-3)
+
+
+def test_rules_count_even_where_the_whole_function_has_no_derivative():
+    still = jax.custom_vjp(lambda a: a)
+    still.defvjp(lambda a: (a, None), lambda _, slope: (slope,))
+
+    def slope(factor):
+        ruled = jax.custom_jvp(lambda a: a)
+        ruled.defjvps(lambda move, value, a: factor * move)
+        fun = lambda x, a, b: (root_by_loop(x, 1e-5) - ruled(a) - still(b)) ** 2  # noqa: E731
+        return jax.grad(lambda a: je.argmin(fun, je.Box(0.1, 9), args=(a, 0.0), **SEARCH).x)(1.2)
+
+    assert [slope(1), slope(3)] == pytest.approx([2.4, 7.2], rel=1e-3)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.engine.gradients.curvature import product
 from jaxevo.fast import choose
 
 
@@ -35,12 +36,12 @@ def active_rows(
     is_usable = jnp.isfinite(lengths) & (lengths > 0)
     lengths = jnp.where(is_usable, lengths, 1)
     rows, excess = jnp.where(is_usable[:, None], rows / lengths[:, None], 0), excess / lengths
-    noise = noise / lengths + 4 * eps * _times(jnp.abs(rows), jnp.abs(goal))
+    noise = noise / lengths + 4 * eps * product(jnp.abs(rows), jnp.abs(goal))
     numbers = jnp.arange(len(rows), dtype=np.int32)
 
     def with_next_row(state: _State) -> _State:
         """The equalities come first, so that nothing has to make room for them."""
-        broken = jnp.where(is_equality, jnp.inf, _times(rows, state.point) + excess)
+        broken = jnp.where(is_equality, jnp.inf, product(rows, state.point) + excess)
         broken = jnp.where((broken > noise) & ~state.is_active & ~state.is_given_up, broken, 0)
         worst = lax.argmax(broken, 0, np.int32)
         return state._replace(entering=jnp.where(broken[worst] > 0, worst, -1))
@@ -78,21 +79,17 @@ def active_rows(
     return end.is_active, end.entering < 0
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
-
-
 def _apart(row: Array, rows: Array, duals: Array) -> tuple[Array, Array]:
     """`row` as shares of the active rows, and a rest at right angles to them."""
-    shares = _times(duals, row)
-    rest = row - _times(rows.T, shares)
-    more = _times(duals, rest)  # a second pass takes out the rounding of the first
-    return shares + more, rest - _times(rows.T, more)
+    shares = product(duals, row)
+    rest = row - product(rows.T, shares)
+    more = product(duals, rest)  # a second pass takes out the rounding of the first
+    return shares + more, rest - product(rows.T, more)
 
 
 def _without(state: _State, leaving: Array) -> _State:
     dual, stays = state.duals[leaving], jnp.arange(len(state.duals)) != leaving
-    duals = state.duals - _times(state.duals, dual)[:, None] * (dual / jnp.sum(dual**2))
+    duals = state.duals - product(state.duals, dual)[:, None] * (dual / jnp.sum(dual**2))
     return state._replace(
         duals=jnp.where(stays[:, None], duals, 0),
         multipliers=jnp.where(stays, state.multipliers, 0),

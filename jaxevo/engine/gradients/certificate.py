@@ -97,7 +97,8 @@ class Certificate(NamedTuple):
         beside = self._is_foreseen(seen)
         if not len(self.model.rows):
             return beside
-        along = Verdict(jnp.array(True), self._keeps_redundant_constraints(seen))
+        is_whole = self._follows_every_equality
+        along = Verdict(is_whole, is_whole & self._keeps_redundant_constraints(seen))
         return Verdict(*jnp.where(number < 2, jnp.array(beside), jnp.array(along)))
 
     def verdict(self, at_probes: Verdict) -> Verdict:
@@ -156,6 +157,18 @@ class Certificate(NamedTuple):
 
         return Verdict(holds(_NO_KINK, 2), holds(_TOLERANCE, 1) & is_not_flat)
 
+    def _is_level_along_the_tangent(self, normals: Array) -> Array:
+        """For each of them, as for one that only repeats the active constraints."""
+        sizes = product(jnp.abs(normals), self._lengths)
+        return jnp.abs(product(normals, self._tangent)) <= self._eps ** (1 / 2 + 1 / 3) * sizes
+
+    @property
+    def _follows_every_equality(self) -> Array:
+        """Beside a very steep variable, an independent one may have passed for redundant."""
+        model = self.model
+        is_level = self._is_level_along_the_tangent(jnp.where(model.free, model.seen.jacobian, 0))
+        return jnp.all(is_level | model.active.constraints | ~self.problem.is_equality)
+
     def _keeps_redundant_constraints(self, seen: Expansion) -> Array:
         """Whether a move that follows the active constraints keeps those that only repeat them.
 
@@ -175,7 +188,7 @@ class Certificate(NamedTuple):
 
         eps, sizes = self._eps, product(jnp.abs(normals), self._lengths)
         touches = is_equality | (excess >= -_ROUNDINGS * eps * sizes)
-        repeats = touches & (jnp.abs(product(normals, way)) <= eps**0.5 * eps ** (1 / 3) * sizes)
+        repeats = touches & self._is_level_along_the_tangent(normals)
         noise = product(jnp.abs(normals), eps**0.5 * jnp.abs(way) + _TOLERANCE * jnp.abs(back))
         noise += _ROUNDINGS * eps * sizes * jnp.max(jnp.abs(back) / self._lengths)
         return ~jnp.any(repeats & (drift > noise))

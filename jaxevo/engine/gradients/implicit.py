@@ -5,12 +5,14 @@ implicit function theorem, L_zz dz = -L_zp dp (Fiacco, 1983). By the envelope th
 value changes by L_p dp. A variable that a bound holds is among the data.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxevo.engine.gradients.certificate import Verdict
@@ -56,12 +58,13 @@ class Optimum(NamedTuple):
         return cls(none, cost, jnp.diag(none), marks, rows, marks, jnp.stack([none] * 2), verdict)
 
 
-def differentiable(data: Data, optimum: Optimum, on_failure: str) -> tuple[Array, Array]:
-    """The real variables and the cost, as functions of `data` to any order."""
+def point_and_cost(data: Data, optimum: Optimum, on_failure: str) -> tuple[PyTree, Array]:
+    """As functions of `data`, to any order."""
     inputs, rules = (data, optimum), _Rules(on_failure == "nan")
-    return rules.unknowns(inputs)[: len(data.held)], with_tangent(
-        optimum.cost, inputs, rules.of_cost
-    )
+    options = jax.tree.map(lambda leaf: rules.option(leaf, optimum), data.problem.point)
+    x = rules.unknowns(inputs)[: len(data.held)]
+    point = dataclasses.replace(data.problem, point=options).point_at(x)
+    return point, with_tangent(optimum.cost, inputs, rules.of_cost)
 
 
 Inputs = tuple[Data, Optimum]
@@ -74,6 +77,17 @@ class _Rules(NamedTuple):
 
     def unknowns(self, inputs: Inputs) -> Array:
         return with_tangent(inputs[1].unknowns, inputs, self._of_unknowns)
+
+    def option(self, chosen: Array, optimum: Optimum) -> Array:
+        """A discrete part, which moves only as its option does."""
+
+        def rule(inputs: tuple[Array, Array], moves: PyTree) -> Array:
+            return self._if(inputs[1], lambda move: move, moves[0], inputs[0])
+
+        is_real = jnp.issubdtype(chosen.dtype, np.floating)
+        return (
+            with_tangent(chosen, (chosen, optimum.verdict.is_smooth), rule) if is_real else chosen
+        )
 
     def _inverse(self, inputs: Inputs) -> Array:
         return with_tangent(inputs[1].inverse, inputs, self._of_inverse)
@@ -103,7 +117,7 @@ class _Rules(NamedTuple):
 
         return _only_if(inputs[1].verdict.is_smooth, rule, (move, moves[0]))
 
-    def _if(self, holds: Array, rule: Callable[..., Array], moves: Data, value: Array) -> Array:
+    def _if(self, holds: Array, rule: Callable[..., Array], moves: PyTree, value: Array) -> Array:
         """The tangent of `value`: by `rule` if its theorem `holds`, and otherwise NaN or zero."""
         tangent = _only_if(holds, rule, moves)
         if not self.fails_with_nan:
@@ -121,8 +135,13 @@ def _only_if(holds: Array, rule: Callable[..., Array], moves: PyTree) -> Array:
 def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, order: int) -> Array:
     """How the Lagrangian's derivative of that `order` in the unknowns changes with the moves."""
     data, optimum = inputs
-    leaves = jax.tree.leaves(data)
     structure: PyTree = jax.tree.structure(data)
+    holds = optimum.verdict.is_smooth if order else optimum.verdict.is_stationary
+    own_moves = structure.flatten_up_to(moves)
+    leaves = [  # as in `_only_if`, for the next derivative
+        leaf if own is None else jnp.where(holds, leaf, lax.stop_gradient(leaf))
+        for leaf, own in zip(jax.tree.leaves(data), own_moves, strict=True)
+    ]
 
     def lagrangian(inputs: list[Array]) -> Array:
         unknowns, _, free, rows, is_used, *leaves = inputs
@@ -134,5 +153,5 @@ def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, or
         return cost + jnp.sum(multipliers * jnp.where(is_used, excess[rows], 0))
 
     fixed = optimum.reach, optimum.free, optimum.rows, optimum.is_used
-    all_moves = [move, *[None] * len(fixed), *structure.flatten_up_to(moves)]
+    all_moves = [move, *[None] * len(fixed), *own_moves]
     return data.problem.scalar(lagrangian).change([unknowns, *fixed, *leaves], all_moves, order)

@@ -38,7 +38,7 @@ class Active(NamedTuple):
 
         def held(room: Array, push: Array) -> Array:
             crosses = (room == 0) | ((room <= _NEAR_A_BOUND * scale) & (room * second <= push))
-            return ~whole & (((push > 0) & crosses) | (lower == upper))
+            return ~whole & (push > 0) & crosses
 
         below, above = held(seen.x - lower, seen.gradient), held(upper - seen.x, -seen.gradient)
         return cls(below, above, jnp.zeros(0, bool), jnp.array(True))
@@ -58,8 +58,14 @@ class Active(NamedTuple):
             np.append(is_equality, np.zeros(len(x), bool)),
             jnp.append(rounding_of_excess(seen, limits), jnp.zeros_like(x)),
         )
-        below = (active[count:] & (side < 0)) | (is_fixed & ~whole)
-        return cls(below, active[count:] & (side > 0), active[:count], is_known)
+        below, above = active[count:] & (side < 0), active[count:] & (side > 0)
+        return cls(below, above, active[:count], is_known)
+
+    def with_equal_bounds(self, seen: Expansion, limits: Limits) -> "Active":
+        """A variable between those is held by the one that it pushes against."""
+        is_pinned, goes_up = (limits.lower == limits.upper) & ~limits.whole, seen.gradient < 0
+        below = jnp.where(is_pinned, ~goes_up, self.at_lower)
+        return self._replace(at_lower=below, at_upper=jnp.where(is_pinned, goes_up, self.at_upper))
 
 
 class Model(NamedTuple):
@@ -76,6 +82,7 @@ class Model(NamedTuple):
             active = Active.of_constraints(seen, limits, is_equality)
         else:
             active = Active.of_bounds(seen, limits)
+        active = active.with_equal_bounds(seen, limits)
         free = ~(active.at_lower | active.at_upper | limits.whole)
         rows = jnp.argsort(~active.constraints, stable=True)[: len(free)]
         margins = (_aimed(seen, limits, is_equality) - seen.excess)[rows]

@@ -39,21 +39,37 @@ def _by_differences(reach: Array) -> Mode:
 
     def mode(function: Callable[..., PyTree], argnums: int = 0, has_aux: bool = False) -> PyTree:
         def jacobian(*args: Array) -> PyTree:
-            x, span = args[argnums], reach[0] + reach[1]
-            moves = jnp.concatenate([-jnp.diag(reach[0]), jnp.diag(reach[1]), 0 * span[None]])
-            seen = jax.vmap(lambda x: function(*args[:argnums], x, *args[argnums + 1 :]))(x + moves)
-
-            def quotient(rows: Array) -> Array:
-                rise = jnp.moveaxis(rows[len(x) : -1] - rows[: len(x)], 0, -1)
-                return jnp.where(span > 0, rise / span, 0)
-
-            if not has_aux:
-                return jax.tree.map(quotient, seen)
-            return jax.tree.map(quotient, seen[0]), jax.tree.map(lambda a: a[-1], seen[1])
+            moved = lambda x: function(*args[:argnums], x, *args[argnums + 1 :])  # noqa: E731
+            if has_aux:  # a Hessian, which the certificate checks
+                return _quotients(moved, args[argnums], reach)
+            of_reach = functools.partial(_quotients, lambda x: (moved(x),) * 2, args[argnums])
+            (long, short), values = jax.vmap(of_reach)(jnp.stack([reach, reach / 2]))
+            return _if_they_agree(long, short, reach[0] + reach[1], values[0])
 
         return jacobian
 
     return mode
+
+
+def _quotients(function: Callable[[Array], PyTree], x: Array, reach: Array) -> PyTree:
+    """Those of the first thing that `function` returns, and the second as it is at `x`."""
+    span = reach[0] + reach[1]
+    moves = jnp.concatenate([-jnp.diag(reach[0]), jnp.diag(reach[1]), 0 * span[None]])
+    values, others = jax.vmap(function)(x + moves)
+
+    def quotient(rows: Array) -> Array:
+        rise = jnp.moveaxis(rows[len(x) : -1] - rows[: len(x)], 0, -1)
+        return jnp.where(span > 0, rise / span, 0)
+
+    return jax.tree.map(quotient, values), jax.tree.map(lambda rows: rows[-1], others)
+
+
+def _if_they_agree(long: Array, short: Array, span: Array, values: Array) -> Array:
+    """Quotients over a long and a short span, as one. A row that depends on the span is NaN."""
+    sizes = jnp.max(jnp.abs(short) * span, axis=-1)
+    noise = 1e-3 * jnp.max(sizes) + 128 * np.finfo(span.dtype).eps * jnp.abs(values)
+    agree = jnp.max(jnp.abs(long - short) * span, axis=-1) <= 0.05 * sizes + noise
+    return jnp.where(agree[:, None], short, jnp.nan)
 
 
 def by_any_mode(
@@ -77,9 +93,10 @@ def by_any_mode(
             cause = error
         else:
             return call(inputs)
+    said = str(cause).partition("\n")[0][:200]
     raise TypeError(
         "argmin cannot differentiate the objective or the constraints as often as this needs, in "
-        f"either mode. JAX said: {str(cause).splitlines()[0][:200]} Give a callback a "
+        f"either mode. JAX said: {said} Give a callback a "
         "jax.custom_jvp, or stop the gradient of what it reads. With diffrax, a second derivative "
         "of the optimum needs adjoint=ForwardMode() or DirectAdjoint(), and BacksolveAdjoint "
         "needs every parameter in diffeqsolve's args."
@@ -143,7 +160,7 @@ class Scalar(NamedTuple):
                 function = later(function, place)
             return function(*zeros)
 
-        # Only the variables have a scale to size a difference by, and a check of the result.
+        # Only the variables have a scale to size a difference by.
         reach = inputs[1] if groups[1:] == (VARIABLES,) else None
         return by_any_mode(compute, len(zeros[0]), self.is_solver, reach)
 

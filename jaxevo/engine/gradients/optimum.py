@@ -98,11 +98,11 @@ def _result(task: Task, found: Result, run_args: Args, on_failure: str) -> Resul
     evals = newton_evals(task.space._reals, len(task.functions) > 1)
     problem = Problem.of(task, run_args, task.space._with_live_options(found.x))
     optimum, held = _sharpened(task, found, problem, evals)
-    x, cost = implicit.differentiable(Data(problem, held), optimum, on_failure)
+    x, cost = implicit.point_and_cost(Data(problem, held), optimum, on_failure)
     ended_well = (found.status != Status.NO_FINITE_VALUE) & (found.status != Status.INFEASIBLE)
     has_failed = ended_well & ~optimum.verdict.is_smooth
     return found._with(
-        x=problem.point_at(x),
+        x=x,
         fun=task.sign * cost,
         evals=found.evals + evals,
         status=jnp.where(has_failed, np.int32(Status.NOT_STATIONARY), found.status),

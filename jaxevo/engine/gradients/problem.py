@@ -27,8 +27,12 @@ class Limits(NamedTuple):
 
     def reach(self, x: Array, stretch: Array | float = 1.0) -> Array:
         """How far a central difference goes below `x`, and how far above."""
-        step = stretch * np.finfo(x.dtype).eps ** (1 / 3) * self.lengths(x) * ~self.whole
-        return jnp.abs(jnp.clip(x + jnp.stack([-step, step]), self.lower, self.upper) - x)
+        eps, length = np.finfo(x.dtype).eps, jnp.minimum(self.lengths(x), self.scale)
+        step = stretch * eps ** (1 / 3) * length * ~self.whole
+        moves = jnp.clip(x + jnp.stack([-step, step]), self.lower, self.upper) - x
+        # The way to a bound is rounded, and so may lead past it.
+        is_inside = jnp.clip(x + moves, self.lower, self.upper) == x + moves
+        return jnp.abs(moves) * jnp.where(is_inside, 1, 1 - 4 * eps)
 
 
 class Expansion(NamedTuple):

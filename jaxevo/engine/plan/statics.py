@@ -20,7 +20,7 @@ class _Gap:
 
 class Statics:
     def __init__(self) -> None:
-        self._leaves: list[object] = []
+        self.leaves: list[object] = []
 
     def put_aside(self, tree: PyTree, is_static: Callable[[object], bool]) -> PyTree:
         """`tree` with a gap for each leaf that `is_static`."""
@@ -28,14 +28,14 @@ class Statics:
         def gap_for(leaf: object) -> object:
             if not is_static(leaf):
                 return leaf
-            self._leaves.append(leaf)
-            return _Gap(len(self._leaves) - 1)
+            self.leaves.append(leaf)
+            return _Gap(len(self.leaves) - 1)
 
         return jax.tree.map(gap_for, tree) if any(map(is_static, jax.tree.leaves(tree))) else tree
 
     def put_back(self, tree: PyTree) -> PyTree:
         def filled(node: object) -> object:
-            return self._leaves[node.number] if isinstance(node, _Gap) else node
+            return self.leaves[node.number] if isinstance(node, _Gap) else node
 
         return jax.tree.map(filled, tree, is_leaf=lambda node: isinstance(node, _Gap))
 

@@ -15,9 +15,12 @@ from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
+    Jaxpr,
+    alone,
     bare,
     evaluated,
     jaxpr_as_fun,
+    kind_of,
     without_shard_types,
 )
 from jaxevo._core.settings import Settings
@@ -59,7 +62,7 @@ def traced(
 
     with as_asked(), without_shard_types(), full_precision():
         trace = _trace(call, stand_in(signature((held, x, args))))
-        _check_constants(name, function, trace.consts)
+        _check_constants(name, (function, *statics.leaves), trace.consts)
         fixed = [_copy(each) if _is_fixed(each) else None for each in trace.consts]
         data = [each for each in trace.consts if not _is_fixed(each)] + held
         rules = _custom_derivatives(trace, order)
@@ -131,10 +134,10 @@ def _copy(constant: PyTree) -> np.ndarray:
     return np.array(np.asarray(constant))
 
 
-def _check_constants(name: str, function: Objective, constants: list[PyTree]) -> None:
+def _check_constants(name: str, read: object, constants: list[PyTree]) -> None:
     """JAX has narrowed them already, so look for the arrays that they came from."""
     narrowed = [each for each in constants if not (checks.is_traced(each) or is_key(each))]
-    for each in arrays_in(function) if narrowed else ():
+    for each in arrays_in(read) if narrowed else ():
         if each.dtype.itemsize == 8 and each.dtype.kind in "fi":
             alike = [np.ravel(own) for own in narrowed if own.size == each.size]
             with np.errstate(over="ignore", invalid="ignore"):
@@ -177,6 +180,11 @@ def _code(form: Hashable, trace: ClosedJaxpr, fixed: list[np.ndarray | None], na
     return code_of(jaxpr_as_fun(jaxpr), code_of(in_loops) if in_loops else None)
 
 
+def _retraced(jaxpr: Jaxpr) -> ClosedJaxpr:
+    shapes = [_shape_of(kind_of(each)) for each in jaxpr.invars]
+    return jax.make_jaxpr(lambda *flat: evaluated(jaxpr, [], *flat))(*shapes)
+
+
 def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
     """The form of the derivatives, where two functions with equal values could differ in them."""
     if order == 0 or not any(map(has_custom_derivative, equations(bare(trace)))):
@@ -193,17 +201,22 @@ def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
 
         return jax.jacfwd(moved)(jnp.zeros(()))
 
-    forms, (function, shapes) = list[Hashable](), _opened(trace)
-    # Forward mode is quicker to trace, and has a rule for every loop.
-    derivative = in_reverse if has_reverse_rule(bare(trace)) else forward
-    for _ in range(order):
-        function = functools.partial(derivative, function)
-        try:
-            trace = jax.make_jaxpr(function)(*shapes)
-        except Exception:  # the search does without this derivative, or refuses the function
-            break
-        forms.append(form_of(bare(trace), trace.consts))
-    return tuple(forms)
+    def forms_of(trace: ClosedJaxpr) -> tuple[Hashable, ...]:
+        forms, (function, shapes) = list[Hashable](), _opened(trace)
+        # Forward mode is quicker to trace, and has a rule for every loop.
+        derivative = in_reverse if has_reverse_rule(bare(trace)) else forward
+        for _ in range(order):
+            function = functools.partial(derivative, function)
+            try:
+                trace = jax.make_jaxpr(function)(*shapes)
+            except Exception:  # the search does without this derivative, or refuses the function
+                break
+            forms.append(form_of(bare(trace), trace.consts))
+        return tuple(forms)
+
+    # A function that has no derivative in all its inputs at once may have one in some of them.
+    ruled = filter(has_custom_derivative, equations(bare(trace)))
+    return forms_of(trace) or tuple(forms_of(_retraced(alone(bare(trace), each))) for each in ruled)
 
 
 def has_users_code(setting: object) -> bool:
