@@ -31,6 +31,7 @@ from jaxevo.algorithms import (
 )
 from jaxevo.engine import (
     AskTell,
+    Constrained,
     History,
     Optimizer,
     Result,
@@ -71,6 +72,7 @@ __all__ = [
     "Bits",
     "Box",
     "Choice",
+    "Constrained",
     "FamilyCompetition",
     "History",
     "Mixed",

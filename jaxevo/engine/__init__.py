@@ -7,10 +7,12 @@ from jaxevo.engine.plan.starts import per_run
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run.host import host
 from jaxevo.engine.run.noise import noisy
+from jaxevo.engine.run.outputs import Constrained
 from jaxevo.engine.storage.result import History, Result, Status
 
 __all__ = [
     "AskTell",
+    "Constrained",
     "History",
     "Optimizer",
     "Result",

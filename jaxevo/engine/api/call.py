@@ -53,6 +53,7 @@ class Call:
     checkpoint: PathLike | None = None
     stop: Stop | None = None
     callback: Callback | None = None
+    has_aux: bool = False
 
     def request(self, *, maximize: bool, derivatives: int = 0) -> Request:
         setup = Setup(
@@ -67,6 +68,7 @@ class Call:
             equality_tolerance=self.equality_tolerance,
             stop=self.stop,
             origin=origin_in(content_of(self.checkpoint, processes.place())),
+            has_aux=self.has_aux,
         )
         return Request.of(
             setup,
@@ -91,15 +93,20 @@ class Call:
         pauses = {"checkpoint": checkpoint, "seconds": request.setup.seconds, "callback": callback}
         pauses = {name: value for name, value in pauses.items() if value is not None}
         if not under_a_transformation() and (request.mesh is None or pauses):
-            return solve_watched(
-                request, self.shaped, progress=progress, checkpoint=checkpoint, callback=callback
+            found = solve_watched(
+                request,
+                lambda so_far: self.shaped(request.with_own_classes(so_far)),
+                progress=progress,
+                checkpoint=checkpoint,
+                callback=callback,
             )
+            return request.with_own_classes(found)
         for name, value in pauses.items():
             raise TypeError(
                 f"{name}={value!r} cannot be used under jit, vmap or grad, where the search is one "
                 "program; leave it out, or make the call outside them, with runs= for many runs."
             )
-        return solve_traced(request, as_a_constant=as_a_constant)
+        return request.with_own_classes(solve_traced(request, as_a_constant=as_a_constant))
 
     def shaped(self, result: Result) -> Result:
         """As the caller is to get it."""

@@ -16,7 +16,8 @@ def minimize(call: Call) -> Result:
 
     Args:
         fun: `fun(x, *args, *run_args)`, one point in and one number out. Each call traces it;
-            wrap other code in `host`, and mark a random value with `noisy`.
+            wrap other code in `host`, and mark a random value with `noisy`. It may return a
+            `Constrained`, if one computation gives the value and the constraints.
         space: Where to search, such as a `Box`.
         key: An int or a JAX key. Run i draws from `fold_in(key, i)` and nothing else.
         max_evals: The most evaluations that each run may spend.
@@ -37,6 +38,7 @@ def minimize(call: Call) -> Result:
         stop: A `Stop`, which ends runs that have stalled, or the call after some seconds.
         callback: Gets the `Result` so far, a few times a second at most, and at the end. A true
             return stops the call.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that pytree at `result.x`.
 
     >>> import jax.numpy as jnp, jaxevo as je
     >>> result = minimize(lambda x: jnp.sum(x**2), je.Box(-5, 5, shape=3),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo.engine.gradients.modes import Mode, Scalar, by_any_mode, holds_a_solver
+from jaxevo.engine.run.outputs import LIMITS, Outputs, joined
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.types import Args, PyTree
@@ -74,7 +75,8 @@ class Problem:
     @property
     def is_equality(self) -> np.ndarray:
         """For each entry of the excess."""
-        sizes = [self.functions[n].size if n in self.functions else 0 for n in _LIMITS]
+        given = [each.code.outputs.limits for each in self.functions.values()]
+        sizes = [sum(each[name].size for each in given if name in each) for name in LIMITS]
         return np.repeat([False, True], sizes)
 
     @property
@@ -92,12 +94,17 @@ class Problem:
             leaves[i], start = x[start : start + size].reshape(leaves[i].shape), start + size
         return jax.tree.unflatten(tree, leaves)
 
+    def outputs(self, x: Array) -> Outputs:
+        point, functions = self.point_at(x), dict(self.functions)
+        return joined(
+            f(point, *self.args) for f in (functions.pop("objective"), *functions.values())
+        )
+
     def values(self, x: Array) -> tuple[Array, Array]:
         """The cost and the excess."""
-        point = self.point_at(x)
-        found = {n: f(point, *self.args).astype(x.dtype).ravel() for n, f in self.functions.items()}
-        excess = jnp.concatenate([x[:0], *(found[name] for name in _LIMITS if name in found)])
-        return self.sign * found["objective"][0], excess
+        found = self.outputs(x)
+        excess = jnp.concatenate([x[:0], *(part.astype(x.dtype) for part in found.limits.values())])
+        return self.sign * found.fun.astype(x.dtype).ravel()[0], excess
 
     def _slope_by(self, mode: Mode, x: Array, multipliers: Array) -> tuple[Array, PyTree]:
         def lagrangian(x: Array) -> tuple[Array, PyTree]:
@@ -125,6 +132,3 @@ class Problem:
             return Expansion(x, multipliers, cost, excess, gradient, jacobian, hessian)
 
         return by_any_mode(compute, len(x), self.is_solver, reach)
-
-
-_LIMITS = "constraints", "equalities"

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh
 
-from jaxevo._core import precision
+from jaxevo._core import checks, precision
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import under_a_transformation
 from jaxevo.algorithms import Algorithm
@@ -20,12 +20,17 @@ from jaxevo.engine.plan.tracing import traced
 from jaxevo.engine.run.host import Host, refuse_gradients
 from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.noise import Noisy, as_key
+from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE, Outputs
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.engine.run.values import check_shape
+from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.trees import Nesting
 from jaxevo.fast.meshes import mesh_of_data, whole_on_each_device
 from jaxevo.types import AnyArray, Args, Objective
+
+_MANY_OBJECTIVES = 8  # more values than these are more often residuals
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,7 +90,8 @@ class Request:
             if on_host:
                 task = _with_functions(task, {n: Function.of(f) for n, f in functions.items()})
             else:
-                task = _with_traces(task, functions, one_row(run_args), statics, derivatives)
+                one_run = one_row(run_args)
+                task = _with_traces(task, functions, one_run, statics, derivatives, setup.has_aux)
             args = task.args
         request = cls(
             setup=setup,
@@ -110,10 +116,37 @@ class Request:
         """The request with its default no longer open."""
         task = self.task
         if self.default_is_open and objectives > 1:
+            self._question(objectives)
             own = self.setup.task(objectives)
             task = dataclasses.replace(own, args=task.args, **task.functions)
         variants = self.variants if task is self.task else (task.algorithm,)
         return dataclasses.replace(self, task=task, variants=variants, default_is_open=False)
+
+    def _question(self, objectives: int) -> None:
+        """Warn if what is about to be searched as several objectives looks like something else."""
+        objective = self.task.objective
+        if objective.code.is_uneven if isinstance(objective, TracedFunction) else False:
+            what, fix = "values of unlike shapes", WAYS_TO_RETURN_MORE
+        elif objectives > _MANY_OBJECTIVES:
+            what, fix = "many values", "If they are residuals, use je.least_squares."
+        else:
+            return
+        checks.warn(
+            f"fun returned {what}, which will be searched as {objectives} objectives. {fix} If "
+            "they are objectives, name an algorithm, such as algorithm=je.NSGA3()."
+        )
+
+    @property
+    def outputs(self) -> Outputs:
+        """The shapes of what the objective gives, as far as tracing has shown them."""
+        objective = self.task.objective
+        return objective.code.outputs if isinstance(objective, TracedFunction) else Outputs()
+
+    def with_own_classes(self, result: Result) -> Result:
+        """`result`, whose `aux` is of plain containers, with those that the objective used."""
+        if result.aux is None:
+            return result
+        return result._with(aux=Nesting.of(self.outputs.aux).around(result.aux))
 
     def starts(self, places: np.ndarray | np.int64) -> Start:
         """Of the runs at those places in `runs`."""
@@ -183,7 +216,12 @@ def _with_functions(task: Task, functions: dict[str, Any]) -> Task:
 
 
 def _with_traces(
-    task: Task, functions: dict[str, Objective], one_run: Args, statics: Statics, derivatives: int
+    task: Task,
+    functions: dict[str, Objective],
+    one_run: Args,
+    statics: Statics,
+    derivatives: int,
+    has_aux: bool,
 ) -> Task:
     """`task` with the user's functions in it, and with their gradients if it can use them."""
     refuse_python_options(task, "pass je.host(fun) instead")
@@ -193,7 +231,9 @@ def _with_traces(
 
     def with_args(args: Args) -> Task:
         traces = {
-            name: traced(name, f, task.point, noise.get(name, ()) + args + one_run, statics, order)
+            name: traced(
+                name, f, task.point, noise.get(name, ()) + args + one_run, statics, order, has_aux
+            )
             for name, f in functions.items()
         }
         return _with_functions(dataclasses.replace(task, args=args), traces)

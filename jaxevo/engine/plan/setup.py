@@ -44,6 +44,7 @@ class Setup:
     stop: Stop | None = None
     noise: Noise | None = None
     origin: Origin | None = None
+    has_aux: bool = False
 
     def __post_init__(self) -> None:
         check_space(self.space)
@@ -56,6 +57,7 @@ class Setup:
             target=None if self.target is None else checks.real("target", self.target),
             history=checks.whole("history", self.history, 0, MAX_HISTORY),
             maximize=checks.flag("maximize", self.maximize),
+            has_aux=checks.flag("has_aux", self.has_aux),
             equality_tolerance=checks.real("equality_tolerance", self.equality_tolerance, 0),
         )
 

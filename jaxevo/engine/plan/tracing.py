@@ -23,6 +23,7 @@ from jaxevo._core.jax_internals import (
 from jaxevo._core.settings import Settings
 from jaxevo.engine.plan.statics import Statics
 from jaxevo.engine.run import steps
+from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE, Outputs, is_uneven
 from jaxevo.engine.run.shapes import signature, stand_in
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import Code, TracedFunction
@@ -46,27 +47,38 @@ _LARGEST_CONSTANT = 2**12  # bytes; XLA can fold a small one, and a large one go
 
 
 def traced(
-    name: str, function: Objective, x: PyTree, args: Args, statics: Statics, order: int
+    name: str,
+    function: Objective,
+    x: PyTree,
+    args: Args,
+    statics: Statics,
+    order: int,
+    has_aux: bool,
 ) -> TracedFunction:
     """`function(x, *args)` for arguments of those shapes, and its derivatives up to `order`."""
     whole = Function.of(function)
     precision.check_data(f"the data of {name}", whole)
     held, rest = jax.tree.flatten(whole)
+    uneven = list[bool]()
 
-    def call(held: list[Array], x: PyTree, args: Args) -> Array:
+    def call(held: list[Array], x: PyTree, args: Args) -> Outputs:
         """JAX would keep the function itself for good, if it were among the arguments."""
-        return _call(name, jax.tree.unflatten(rest, held), x, statics.put_back(args))
+        returned = _call(name, jax.tree.unflatten(rest, held), x, statics.put_back(args))
+        given = Outputs.of(name, returned, has_aux)
+        outputs = _as_arrays(name, given)
+        uneven.append(is_uneven(given.fun))
+        return outputs
 
     with as_asked(), without_shard_types(), full_precision():
-        trace = _trace(call, stand_in(signature((held, x, args))))
+        trace, outputs = _trace(call, stand_in(signature((held, x, args))))
         _check_constants(name, function, trace.consts)
         fixed = [_copy(each) if _is_fixed(each) else None for each in trace.consts]
         data = [each for each in trace.consts if not _is_fixed(each)] + held
         rules = _custom_derivatives(trace, order)
         constants = tuple(None if each is None else by_value(each) for each in fixed)
         form = form_of(bare(trace)), constants
-        shared = _slot((form, rules))
-        shared[:] = shared or [_code(form, trace, fixed, name)]
+        shared = _slot((form, rules, jax.tree.structure(outputs), any(uneven)))
+        shared[:] = shared or [_code(form, trace, fixed, name, outputs, any(uneven))]
     return TracedFunction(data, shared[0])
 
 
@@ -76,20 +88,20 @@ def _slot(form: Hashable) -> list[PyTree]:
     return []
 
 
-def _trace(function: Callable[..., Array], shapes: Args) -> ClosedJaxpr:
+def _trace(function: Callable[..., Outputs], shapes: Args) -> tuple[ClosedJaxpr, Outputs]:
     """Without the caller's mesh, unless the function cannot do without it."""
     try:
-        return jax.make_jaxpr(function)(*shapes)
+        return jax.make_jaxpr(function, return_shape=True)(*shapes)
     except Exception:
         if (mesh := left_mesh()) is None:
             raise
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.make_jaxpr(function)(*shapes)
+        return jax.make_jaxpr(function, return_shape=True)(*shapes)
 
 
-def _call(name: str, function: Function, x: PyTree, args: Args) -> Array:
+def _call(name: str, function: Function, x: PyTree, args: Args) -> PyTree:
     try:
-        value = function(x, *args)
+        return function(x, *args)
     except Exception as error:
         advice = f"If it is ordinary Python or NumPy code, pass je.host({name}) instead."
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
@@ -98,7 +110,24 @@ def _call(name: str, function: Function, x: PyTree, args: Args) -> Array:
             ) from error
         error.add_note(f"Raised while JAX traced {name}={function!r}. {advice}")
         raise
-    return _as_one_array(name, value)
+
+
+def _as_arrays(name: str, given: Outputs) -> Outputs:
+    parts = given.limits | {name: getattr(given, name)}
+    arrays = {part: _as_one_array(part, value) for part, value in parts.items()}
+    return Outputs(**arrays, aux=jax.tree.map(_leaf_of_aux, given.aux))
+
+
+def _leaf_of_aux(leaf: PyTree) -> Array:
+    """In a type that is not weak, and that a file can hold."""
+    try:
+        array = jnp.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(
+            f"fun returned {leaf!r:.200} in its aux, which may hold only numbers and arrays that "
+            "JAX takes, in dicts, tuples or other pytrees."
+        ) from None
+    return jnp.asarray(array, array.dtype if array.dtype.kind in "biufc" else np.float32)
 
 
 def _as_one_array(name: str, value: PyTree) -> Array:
@@ -111,7 +140,8 @@ def _as_one_array(name: str, value: PyTree) -> Array:
     try:
         parts = [jnp.asarray(float(leaf) if type(leaf) is int else leaf) for leaf in leaves]
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(f"{name} returned {value!r}; it must return numbers.") from None
+        more = f" {WAYS_TO_RETURN_MORE}" * (name == "fun")
+        raise TypeError(f"{name} returned {value!r}; it must return numbers.{more}") from None
     for part in parts:
         if jnp.iscomplexobj(part) or is_key(part):
             raise TypeError(f"{name} returned {part.dtype} values; it must return real numbers.")
@@ -150,27 +180,34 @@ def _shape_of(kind: PyTree) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=split)
 
 
-def _opened(trace: ClosedJaxpr) -> tuple[Callable[..., Array], list[jax.ShapeDtypeStruct]]:
+def _opened(trace: ClosedJaxpr) -> tuple[Callable[..., PyTree], list[jax.ShapeDtypeStruct]]:
     """`trace` as a function of its constants and then its inputs; and the shapes of those."""
     held, kinds = len(trace.consts), [*map(jax.typeof, trace.consts), *trace.in_avals]
     shapes = [_shape_of(kind) for kind in kinds]
-    return lambda *flat: evaluated(bare(trace), flat[:held], *flat[held:])[0], shapes
+    return lambda *flat: evaluated(bare(trace), flat[:held], *flat[held:]), shapes
 
 
-def _code(form: Hashable, trace: ClosedJaxpr, fixed: list[np.ndarray | None], name: str) -> Code:
+def _code(
+    form: Hashable,
+    trace: ClosedJaxpr,
+    fixed: list[np.ndarray | None],
+    name: str,
+    outputs: Outputs,
+    is_uneven: bool,
+) -> Code:
     """`fixed` has each constant's value, or None for one that comes first among the arguments."""
     # Traced again, or on JAX 0.12 it would keep this call's arrays and tracers alive.
     function, shapes = _opened(trace)
     jaxpr = jax.make_jaxpr(function)(*shapes)
 
     def code_of(function: Callable[..., list[Array]], for_few: Code | None = None) -> Code:
-        def call(*flat: Array) -> Array:
+        def call(*flat: Array) -> Outputs:
             given = iter(flat)
             constants = [next(given) if each is None else each for each in fixed]
-            return function(*constants, *given)[0]
+            return jax.tree.unflatten(jax.tree.structure(outputs), function(*constants, *given))
 
         call.__name__ = name
-        return Code(form, bare(jaxpr), jax.jit(call), mesh, for_few)
+        return Code(form, bare(jaxpr), outputs, jax.jit(call), mesh, is_uneven, for_few)
 
     mesh = mesh_of_program(bare(trace))
     in_loops = None if mesh else for_the_kernel(bare(jaxpr), jaxpr.consts)
@@ -193,7 +230,12 @@ def _custom_derivatives(trace: ClosedJaxpr, order: int) -> Hashable:
 
         return jax.jacfwd(moved)(jnp.zeros(()))
 
-    forms, (function, shapes) = list[Hashable](), _opened(trace)
+    def of_all_outputs(*flat: Array) -> Array:
+        reals = [each for each in opened(*flat) if jnp.issubdtype(each.dtype, np.floating)]
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, reals)])
+
+    forms, (opened, shapes) = list[Hashable](), _opened(trace)
+    function: Callable[..., Array] = of_all_outputs
     # Forward mode is quicker to trace, and has a rule for every loop.
     derivative = in_reverse if has_reverse_rule(bare(trace)) else forward
     for _ in range(order):

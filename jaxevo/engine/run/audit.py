@@ -25,7 +25,7 @@ from jaxevo.engine.run import noise, stall, tally
 from jaxevo.engine.run.state import Audit, Best, Phase, Run, has_stalled, reaches
 from jaxevo.engine.run.tally import Tally
 from jaxevo.engine.run.task import Noise, Task
-from jaxevo.engine.run.values import Values, cost_of
+from jaxevo.engine.run.values import Values, cost_of, with_aux
 from jaxevo.fast import choose, index_of_max, index_of_min, take, update_if
 from jaxevo.fast.indexing import with_row
 from jaxevo.fast.running import first_of
@@ -110,6 +110,7 @@ def begun(task: Task, run: Run, batch: Batch) -> Run:
         generation=jnp.uint32(0),
         jump=jnp.zeros((), dtype),
         tests=jnp.int32(0),
+        aux=first.values.aux,
     )
     return run._replace(best=first, audit=audit)
 
@@ -225,6 +226,10 @@ def _tallied(task: Task, audit: Audit, batch: Batch) -> Audit:
         tally.with_values(take(audit.race, i), batch.values, batch.mask & (whose == i), task.sign)
         for i in range(3)
     ]
+    if audit.aux is not None:
+        counts = batch.mask & ~is_race & ~jnp.isnan(batch.values.fun)
+        aux = take(batch.values.aux, index_of_max(counts))
+        audit = audit._replace(aux=choose(jnp.any(counts), aux, audit.aux))
     return audit._replace(
         race=jax.tree.map(lambda *each: jnp.stack(each), *race),
         measure=tally.with_values(audit.measure, batch.values, batch.mask & ~is_race, task.sign),
@@ -256,7 +261,8 @@ def _after_measure(task: Task, run: Run, slots: int) -> Run:
     audit = run.audit
     assert audit is not None
     values, cost = take(_estimates(task, run, jax.tree.map(lambda a: a[None], audit.measure)), 0)
-    best = Best(audit.candidates[HOLDER], cost, values._replace(excess=run.best.values.excess))
+    whole = with_aux(values._replace(excess=run.best.values.excess), audit.aux)
+    best = Best(audit.candidates[HOLDER], cost, whole)
     has_failed, error = jnp.isnan(values.fun), tally.error_of(audit.measure, audit.jump)
     best, error = choose(has_failed, (run.best, audit.error), (best, error))
     run = run._replace(best=best, audit=audit._replace(error=error))

@@ -11,8 +11,16 @@ from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import Jaxpr, bare
 from jaxevo.engine.run.noise import as_key
+from jaxevo.engine.run.outputs import joined
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Answer, Values, check_shape, values_with, with_excess_for
+from jaxevo.engine.run.values import (
+    Answer,
+    Values,
+    check_shape,
+    values_with,
+    with_aux,
+    with_excess_for,
+)
 from jaxevo.fast.control import map_rows
 from jaxevo.fast.prices import Work, in_a_batch, operation_count, peak_bytes
 from jaxevo.fast.programs import equations
@@ -27,9 +35,9 @@ def values_at(task: Task, run_args: Args, x: PyTree, key: Array | None = None) -
     args, dtype = task.args + run_args, task.space.dtype
     noise = () if task.noise is None else (as_key(jnp.zeros(2, np.uint32) if key is None else key),)
     functions = task.functions
-    fun = functions.pop("objective")(x, *noise, *args).astype(dtype)
-    limits = {name: function(x, *args).ravel() for name, function in functions.items()}
-    return values_with(fun, limits, task.equality_tolerance, dtype)
+    own = functions.pop("objective")(x, *noise, *args)
+    fun, found = own.fun.astype(dtype), joined([own, *(f(x, *args) for f in functions.values())])
+    return with_aux(values_with(fun, found.limits, task.equality_tolerance, dtype), found.aux)
 
 
 def values(task: Task, run_args: Args, genome: Array, key: Array | None = None) -> Values:

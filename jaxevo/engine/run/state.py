@@ -57,6 +57,7 @@ class Audit(NamedTuple):
     generation: Array  # the step at which it began
     jump: Array  # the range of the latest step's values that were not all equal
     tests: Array  # of the target, so far
+    aux: PyTree = None  # of the holder's latest evaluation that did not fail
 
 
 class Run(NamedTuple):

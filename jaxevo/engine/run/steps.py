@@ -14,6 +14,7 @@ from jaxevo.engine.run import audit, exact, history, stall
 from jaxevo.engine.run.state import Best, Record, Run, Start, has_converged, is_running, on_target
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values, cost_of
+from jaxevo.engine.storage import trees
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.fast import compute_once, index_of_min, take
 from jaxevo.fast.fusion import opaque
@@ -108,7 +109,7 @@ def _batch(
 ) -> tuple[Batch, Best]:
     """The batch that brought the count to `evals`, and its best point in each objective."""
     cost = compute_once(cost_of(values, mask, task.maximize))
-    columns = None, 1, Values._make((1, None, None))
+    columns = None, 1, values._make([1, *[None] * (len(values) - 1)])
     best_row = jax.vmap(_best_row, columns) if cost.ndim == 2 else _best_row
     genes = task.space.genes
     x = genes.repair(genomes) if isinstance(genes, Bits) else genomes
@@ -241,4 +242,5 @@ def result(task: Task, record: Record) -> Result:
         maximized=task.maximize,
         objectives=best.cost.size,
         standard_error=run.audit and run.audit.error,
+        aux=trees.plain(values.aux),
     )

@@ -8,7 +8,8 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh
 
-from jaxevo._core.jax_internals import Jaxpr, kind_of
+from jaxevo._core.jax_internals import Jaxpr
+from jaxevo.engine.run.outputs import Outputs
 from jaxevo.fast.programs import cost_varies, has_callback
 from jaxevo.types import PyTree
 
@@ -19,8 +20,10 @@ class Code:
 
     form: Hashable  # of its operations and small constants
     jaxpr: Jaxpr
-    call: Callable[..., Array]  # of the data, the point's leaves and the arguments' leaves
+    outputs: Outputs  # their shapes
+    call: Callable[..., Outputs]  # of the data, the point's leaves and the arguments' leaves
     mesh: AbstractMesh | None  # if it spreads its own work over devices
+    is_uneven: bool  # whether its values came as unlike things
     for_few: "Code | None" = None  # another form, if that is faster on a few points in turn
 
     @functools.cached_property
@@ -35,12 +38,12 @@ class Code:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
-    """Takes the arguments that it was traced for, and gives one array."""
+    """Takes the arguments that it was traced for."""
 
     data: list[Array]  # large arrays and tracers that the function held
     code: Code = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: PyTree, *args: PyTree) -> Array:
+    def __call__(self, x: PyTree, *args: PyTree) -> Outputs:
         return self.code.call(*self.data, *jax.tree.leaves((x, args)))
 
     def for_few(self) -> "TracedFunction":
@@ -48,5 +51,5 @@ class TracedFunction:
 
     @property
     def size(self) -> int:
-        """How many values it returns."""
-        return kind_of(self.code.jaxpr.outvars[0]).size
+        """How many values an objective returns."""
+        return self.code.outputs.fun.size

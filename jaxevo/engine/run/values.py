@@ -4,8 +4,9 @@ import functools
 import math
 from collections.abc import Collection
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,8 @@ from jax import Array
 from jaxevo._core import precision
 from jaxevo._core.cost import infeasible_cost, infeasible_floor
 from jaxevo.algorithms import Algorithm, abilities
+from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE
+from jaxevo.engine.storage import trees
 from jaxevo.fast import choose
 from jaxevo.types import AnyArray, PyTree, Scalar
 
@@ -25,6 +28,46 @@ class Values(NamedTuple):
     fun: Array
     violation: Array | None  # None without constraints
     excess: Array | None = None  # each constraint's own value, if the algorithm takes them
+
+    @property
+    def aux(self) -> PyTree:
+        """What else the objective gave. Only the values that `with_aux` makes have any."""
+        return None
+
+
+class _ValuesWithAux(NamedTuple):
+    """A class apart, since algorithms of users' own may unpack the three fields of `Values`."""
+
+    fun: Array
+    violation: Array | None
+    excess: Array | None
+    aux: PyTree
+
+
+def _with_keys(values: _ValuesWithAux) -> tuple[list[tuple[PyTree, PyTree]], None]:
+    """The path of `aux` says how it is nested, which for a host function only a file may know."""
+    names = *Values._fields, trees.outlined("aux", values.aux)
+    return list(zip(map(jax.tree_util.GetAttrKey, names), values, strict=True)), None
+
+
+jax.tree_util.register_pytree_with_keys(
+    _ValuesWithAux,
+    _with_keys,
+    lambda _, parts: _ValuesWithAux(*parts),
+    lambda values: (tuple(values), None),
+)
+
+
+def with_aux(values: Values, aux: PyTree) -> Values:
+    """`values` with that `aux` in place of any other."""
+    own = values.fun, values.violation, values.excess
+    return Values(*own) if aux is None else cast(Values, _ValuesWithAux(*own, aux))
+
+
+def values_in(arrays: trees.ByPath, prefix: str = "") -> Values:
+    """Those that were saved by path, under that `prefix`."""
+    values = Values._make(arrays.get(prefix + name) for name in Values._fields)
+    return with_aux(values, trees.outlined_in(arrays, prefix + "aux"))
 
 
 class Answer(NamedTuple):
@@ -123,7 +166,8 @@ def check_shape(algorithm: Algorithm, fun: A) -> A:
     if math.prod(shape) != 1:
         raise ValueError(
             f"fun returned shape {shape}, but {name} needs one number per point; "
-            "for several objectives use je.NSGA2, or je.NSGA3 for more than two."
+            "for several objectives use je.NSGA2, or je.NSGA3 for more than two. "
+            + WAYS_TO_RETURN_MORE
         )
     return fun.reshape(len(fun))
 

@@ -62,7 +62,7 @@ class History:
 class Result:
     """The outcome of each run. Every array has a leading run axis unless `runs` was None.
 
-    With several objectives, `x`, `fun` and `violation` hold each run's final population.
+    With several objectives, `x`, `fun`, `violation` and `aux` hold each run's final population.
 
     >>> import jaxevo as je
     >>> result = je.minimize(abs, je.Box(-1, 1), key=0, max_evals=900, algorithm=je.GA(), runs=3)
@@ -82,6 +82,7 @@ class Result:
     maximized: bool
     objectives: int
     standard_error: Array | None = None  # of `fun`, if the objective is `noisy`
+    aux: PyTree = None  # with `has_aux`, what else the objective returned at `x`
 
     if not TYPE_CHECKING:
 
@@ -230,19 +231,30 @@ def usable(result: Result) -> np.ndarray:
 
 def stored(result: Result) -> dict[str, Json]:
     """`result` as a file holds it."""
-    x = vars(result)["x"]
-    x = {"outline": trees.outline(x), "leaves": jax.tree.leaves(x)}
-    return vars(result) | {"x": x, "history": vars(result.history)}
+    fields = vars(result) | {"x": _taken_apart(vars(result)["x"]), "history": vars(result.history)}
+    if (aux := fields.pop("aux")) is not None:
+        fields["aux"] = _taken_apart(aux)
+    return fields
+
+
+def _taken_apart(tree: PyTree) -> dict[str, Json]:
+    return {"outline": trees.outline(tree), "leaves": jax.tree.leaves(tree)}
+
+
+def _put_together(parts: dict[str, Json], like: PyTree = None) -> PyTree:
+    outline, leaves = parts["outline"], parts["leaves"]
+    if like is None:
+        return trees.filled(outline, leaves)
+    if json.dumps(trees.outline(like)) != json.dumps(outline):
+        raise ValueError(f"like={like!r} must have the structure of the points that were saved.")
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
     """The inverse of `stored`. `x` takes the structure of `like` if that is given."""
-    outline, leaves = fields["x"]["outline"], fields["x"]["leaves"]
-    if like is not None and json.dumps(trees.outline(like)) != json.dumps(outline):
-        raise ValueError(f"like={like!r} must have the structure of the points that were saved.")
-    tree: PyTree = jax.tree.structure(like)
-    x = trees.filled(outline, leaves) if like is None else tree.unflatten(leaves)
-    parts: dict[str, Json] = {"x": x, "history": History(**fields["history"])}
+    parts = {"x": _put_together(fields["x"], like), "history": History(**fields["history"])}
+    if "aux" in fields:
+        parts["aux"] = _put_together(fields["aux"])
     return Result(**fields | parts)
 
 

@@ -1,8 +1,9 @@
 """Pytrees in a form that a file can hold without pickle."""
 
 import itertools
+import json
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def _name(entry: object) -> str | int | float:
     )
 
 
-def filled(shape: Json, leaves: list[np.ndarray]) -> PyTree:
+def filled(shape: Json, leaves: list[PyTree]) -> PyTree:
     """The tree that `outline` described."""
     if not isinstance(shape, dict):
         return None if shape is None else leaves[shape]
@@ -56,6 +57,36 @@ def filled(shape: Json, leaves: list[np.ndarray]) -> PyTree:
     if kind == "dict":
         return {key: filled(child, leaves) for key, child in children}
     return {"list": list, "tuple": tuple}[kind](filled(child, leaves) for child in children)
+
+
+def plain(tree: PyTree) -> PyTree:
+    """`tree` as a file would give it back: of dicts, lists and tuples only."""
+    return filled(outline(tree), jax.tree.leaves(tree))
+
+
+class Nesting(NamedTuple):
+    """What it takes to give a `plain` tree its classes again."""
+
+    structure: PyTree
+    outline: Json
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Nesting":
+        return cls(jax.tree.structure(tree), outline(tree))
+
+    def around(self, tree: PyTree) -> PyTree:
+        numbers = jax.tree.leaves(filled(self.outline, list(range(self.structure.num_leaves))))
+        leaves = dict(zip(numbers, jax.tree.leaves(tree), strict=True))
+        return self.structure.unflatten(leaves[number] for number in range(len(leaves)))
+
+
+def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """What stands where there is no value: NaN, or 0 in a type that has none."""
+    return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 0, dtype)
+
+
+def blank_rows(like: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: blank((count, *leaf.shape[1:]), leaf.dtype), like)
 
 
 def is_key(leaf: PyTree) -> bool:
@@ -76,6 +107,21 @@ def _named(tree: PyTree) -> dict[str, AnyArray]:
 
 def by_path(tree: PyTree) -> ByPath:
     return {name: as_numpy(leaf) for name, leaf in _named(tree).items()}
+
+
+def outlined(name: str, tree: PyTree) -> str:
+    """A `name` for `tree` in a path, from which `outlined_in` can tell how it is nested."""
+    return f"{name}={json.dumps(outline(tree))}"
+
+
+def outlined_in(arrays: ByPath, name: str) -> PyTree:
+    """The `plain` tree that was saved under an `outlined` name, or None."""
+    path = next((path for path in arrays if path.startswith(name + "=")), None)
+    if path is None:
+        return None
+    shape, end = json.JSONDecoder().raw_decode(path, len(name) + 1)
+    skeleton = {path[:end]: filled(shape, list(range(len(arrays))))}
+    return jax.tree.map_with_path(lambda at, _: arrays[_name_in_file(at)], skeleton)[path[:end]]
 
 
 def fitted(arrays: ByPath, form: Callable[[], PyTree]) -> ByPath:
