@@ -54,6 +54,7 @@ class Call:
     stop: Stop | None = None
     callback: Callback | None = None
     has_aux: bool = False
+    keep_points: bool = False
 
     def request(self, *, maximize: bool, derivatives: int = 0) -> Request:
         setup = Setup(
@@ -69,6 +70,7 @@ class Call:
             stop=self.stop,
             origin=origin_in(content_of(self.checkpoint, processes.place())),
             has_aux=self.has_aux,
+            keep_points=self.keep_points,
         )
         return Request.of(
             setup,
@@ -89,7 +91,9 @@ class Call:
             raise TypeError(
                 f"callback={callback!r} must be a function that takes the Result so far."
             )
-        memory.require(*footprint(request))
+        needs = footprint(request)
+        memory.require_for_points(request.task, request.size, *needs)
+        memory.require(*needs)
         pauses = {"checkpoint": checkpoint, "seconds": request.setup.seconds, "callback": callback}
         pauses = {name: value for name, value in pauses.items() if value is not None}
         if not under_a_transformation() and (request.mesh is None or pauses):

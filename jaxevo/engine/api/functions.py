@@ -5,6 +5,7 @@ import dataclasses
 from jaxevo._core import checks
 from jaxevo.engine.api.call import Call, LayerCall, takes_arguments_of
 from jaxevo.engine.gradients import optimum, refusals
+from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import MAX_EVALS
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.meshes import on_mesh
@@ -39,6 +40,7 @@ def minimize(call: Call) -> Result:
         callback: Gets the `Result` so far, a few times a second at most, and at the end. A true
             return stops the call.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that pytree at `result.x`.
+        keep_points: Keep every counted evaluation, in `result.points.x`, `.fun` and `.violation`.
 
     >>> import jax.numpy as jnp, jaxevo as je
     >>> result = minimize(lambda x: jnp.sum(x**2), je.Box(-5, 5, shape=3),
@@ -98,16 +100,23 @@ def argmax(call: LayerCall) -> Result:
     return _as_a_layer(call, maximize=True)
 
 
+def _before_newton(call: LayerCall, maximize: bool, is_constrained: bool) -> Request:
+    """For the search, whose budget leaves room for the Newton steps."""
+    kept = optimum.newton_evals(call.space._reals, is_constrained)
+    budget = checks.whole("max_evals", call.max_evals, kept + 2, MAX_EVALS) - kept
+    return dataclasses.replace(call, max_evals=budget).request(maximize=maximize, derivatives=2)
+
+
 def _as_a_layer(call: LayerCall, *, maximize: bool) -> Result:
     on_failure = checks.one_of("on_failure", call.on_failure, optimum.ON_FAILURE)
     refusals.check_call(call.space, call.fun, call.constraints, call.equalities)
     is_constrained = call.constraints is not None or call.equalities is not None
-    kept = optimum.newton_evals(call.space._reals, is_constrained)
-    budget = checks.whole("max_evals", call.max_evals, kept + 2, MAX_EVALS) - kept
-    call = dataclasses.replace(call, max_evals=budget)
-    request = call.request(maximize=maximize, derivatives=2)
+    request = _before_newton(call, maximize, is_constrained)
+    if request.is_constrained != is_constrained:  # as only its trace could show
+        request = _before_newton(call, maximize, request.is_constrained)
     refusals.check_request(request)
     found = call.solved(request, as_a_constant=True)
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
-        return call.shaped(optimum.DIFFERENTIABLE[on_failure](task, found, run_args))
+        result = optimum.DIFFERENTIABLE[on_failure](task, found._with(aux=None), run_args)
+        return call.shaped(request.with_own_classes(result))

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxevo.engine.run.intake import has_failed
-from jaxevo.engine.run.values import Values
+from jaxevo.engine.run.values import Values, values_in, with_aux
 from jaxevo.engine.storage.result import rows_of
-from jaxevo.engine.storage.trees import ByPath
+from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path, row_shapes
 from jaxevo.types import PyTree
 
 ADDED = -1  # the slot of a point that was never asked for
@@ -29,8 +29,7 @@ class Answers(NamedTuple):
 
     def by_row(self, rows: np.ndarray) -> dict[int, ByPath]:
         """As a table keeps them, for a tile of those `rows`."""
-        parts = {"slots": self.slots, "genomes": self.genomes, **self.values._asdict()}
-        parts = {name: part for name, part in parts.items() if part is not None}
+        parts = {"slots": self.slots, "genomes": self.genomes, **by_path(self.values)}
         order = np.argsort(self.runs, kind="stable")
         runs, firsts = np.unique(self.runs[order], return_index=True)
         groups = zip(runs, np.split(order, firsts[1:]), strict=False)
@@ -41,7 +40,7 @@ def kept_for(rows: np.ndarray, kept: dict[int, ByPath], dtype: np.dtype) -> Answ
     """The inverse of `Answers.by_row`."""
 
     def of_run(run: int, own: ByPath) -> Answers:
-        values = Values._make(own.get(name) for name in Values._fields)
+        values = values_in(own)
         return Answers(np.full(len(own["slots"]), run), own["slots"], own["genomes"], values)
 
     found = [of_run(run, kept[row]) for run, row in enumerate(rows.tolist()) if row in kept]
@@ -50,14 +49,18 @@ def kept_for(rows: np.ndarray, kept: dict[int, ByPath], dtype: np.dtype) -> Answ
 
 def are_alike(first: Values, second: Values) -> bool:
     both_or_neither = (first.violation is None) == (second.violation is None)
-    return first.fun.shape[1:] == second.fun.shape[1:] and both_or_neither
+    has_like_aux = row_shapes(first.aux) == row_shapes(second.aux)
+    return first.fun.shape[1:] == second.fun.shape[1:] and both_or_neither and has_like_aux
 
 
 def shaped_like(model: Values, values: Values, dtype: np.dtype) -> Values:
     """`values`, which must be of the `model`'s kind, unless they are failures: those become so."""
     if not has_failed(values.fun):
         if not are_alike(model, values):
-            raise ValueError("Give as many objectives as before, and constraints always or never.")
+            raise ValueError(
+                "Give as many objectives as before, and constraints always or never."
+                + " Give the same aux at every point." * (model.aux is not None)
+            )
         return values
 
     def part(own: PyTree, like: PyTree, filler: float) -> PyTree:
@@ -65,7 +68,8 @@ def shaped_like(model: Values, values: Values, dtype: np.dtype) -> Values:
         is_fitting = own is not None and own.shape == shape
         return own if is_fitting else shape and np.full(shape, filler, dtype)
 
-    return Values._make(map(part, values, model, (np.nan, np.inf, np.nan)))
+    failures = Values._make(map(part, values, model, (np.nan, np.inf, np.nan)))
+    return with_aux(failures, blank_rows(model.aux, len(values.fun)))
 
 
 def together(parts: Sequence[Answers], dtype: np.dtype) -> Answers:
@@ -73,7 +77,7 @@ def together(parts: Sequence[Answers], dtype: np.dtype) -> Answers:
 
     def says_most(values: Values) -> tuple[bool, bool]:
         is_known = not has_failed(values.fun)
-        return is_known, is_known or values.fun.ndim > 1 or values.violation is not None
+        return is_known, is_known or values.fun.ndim > 1 or len(jax.tree.leaves(values)) > 1
 
     model = max((part.values for part in parts), key=says_most)
     parts = [part._replace(values=shaped_like(model, part.values, dtype)) for part in parts]

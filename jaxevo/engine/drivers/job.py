@@ -9,7 +9,7 @@ import numpy as np
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers import larger_budget
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run import evaluation
+from jaxevo.engine.run import evaluation, log
 from jaxevo.engine.run.shapes import stacked_shapes
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
@@ -60,8 +60,12 @@ class Job:
         self.first = self.per_run(np.int64(0))
         #: Whether the pace of one tile says little of the next one's, or of a later call's.
         self.cost_varies = any(each.code.cost_varies for each in request.task.functions.values())
-        table.revise_states(lambda old: fitted(old, lambda: record_shapes(self.shared, self.first)))
+        table.revise_states(self._fitted)
         larger_budget.grant(table, request.task, self._extended)
+
+    def _fitted(self, states: ByPath) -> ByPath:
+        states = log.with_room(self.shared, states)
+        return fitted(states, lambda: record_shapes(self.shared, self.first))
 
     def _extended(self, states: ByPath, more: np.int32) -> ByPath:
         records = from_paths(states, stacked_shapes(record_shapes(self.shared, self.first), 1))

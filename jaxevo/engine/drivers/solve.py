@@ -20,19 +20,21 @@ from jaxevo.engine.plan.fingerprint import fingerprint, settings_to_save
 from jaxevo.engine.plan.identity import Identity
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.samples import check_resolution
+from jaxevo.engine.run.values import values_in
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import Checkpoint, Search, first_difference
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.unfinished import so_far
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
+from jaxevo.types import PyTree
 
 _SO_FAR = "The search so far is its `result`; at a prompt, sys.last_value.result."
 
 
 def footprint(request: Request) -> tuple[int, int]:
     """The bytes for the runs in hand and for the results."""
-    working, kept = memory.footprint(request.task)
+    working, kept = memory.footprint(request.task, request.outputs.aux)
     in_hand = min(request.size, machine.cores()) if settled_layout() == IN_TURN else 1
     return working * in_hand, kept * request.size
 
@@ -167,6 +169,15 @@ def _solved_by_all(request: Request, table: RunTable, watch: Watch) -> RunTable:
     return whole
 
 
+def _known_aux(table: RunTable) -> PyTree:
+    """Some rows of what a host objective has given as aux, if `table` holds any."""
+    if table.has_begun and table.result.aux is not None:
+        is_front = table.result.objectives > 1
+        return jax.tree.map(lambda leaf: leaf[0] if is_front else leaf, table.result.aux)
+    given = (values_in(own).aux for own in table.answers.values())
+    return next((aux for aux in given if aux is not None), None)
+
+
 def _solve_rows(
     request: Request,
     table: RunTable,
@@ -180,6 +191,7 @@ def _solve_rows(
         return
     with settled_as(layout):
         if request.host is not None:
+            request.host.form.recall(_known_aux(table))
             solve_on_host(request, table, rows, watch)
             return
         with watch.compiling():

@@ -16,7 +16,7 @@ from jaxevo._core import precision
 from jaxevo.engine.drivers import larger_budget
 from jaxevo.engine.drivers.answers import ADDED, Answers, are_alike, kept_for, shaped_like, together
 from jaxevo.engine.drivers.watch import Watch
-from jaxevo.engine.run import steps, waiting
+from jaxevo.engine.run import log, steps, waiting
 from jaxevo.engine.run.compiling import interruptible_jit, program_for
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.intake import has_failed
@@ -27,10 +27,13 @@ from jaxevo.engine.run.values import (
     Values,
     check_shape,
     narrowed,
+    values_in,
+    with_aux,
     with_excess_for,
     with_excess_like,
 )
 from jaxevo.engine.run.waiting import Added, Waiting
+from jaxevo.engine.storage.points import without
 from jaxevo.engine.storage.result import Result, Status, placed, rows_of
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
@@ -115,11 +118,12 @@ def _twice(fun: Array) -> PyTree:
 
 def _best_values(state: ByPath) -> Values:
     """Values with the shapes of one point's, for each of the runs in a saved `state`."""
-    best = "record/run/best/values/"
-    fun, violation = state[best + "fun"], state.get(best + "violation")
+    best = values_in(state, "record/run/best/values/")
+    if best.fun.ndim == 1:
+        return best
     # With several objectives there is a best point in each, and `fun` holds just that value.
-    violation = violation if violation is None or fun.ndim == 1 else violation[:, 0]
-    return Values._make((fun, violation, state.get(best + "excess")))
+    violation, aux = jax.tree.map(lambda leaf: leaf[:, 0], (best.violation, best.aux))
+    return with_aux(best._replace(violation=violation), aux)
 
 
 def _waiting_shapes(task: Task, state: ByPath) -> Waiting:
@@ -153,7 +157,7 @@ def _extended(task: Task, state: ByPath, more: np.int32) -> ByPath:
 
 def take_up(task: Task, table: RunTable) -> None:
     """Bring the paused runs of `table` to this layout, and to the budget of `task`."""
-    table.revise_states(functools.partial(in_this_layout, task))
+    table.revise_states(lambda state: in_this_layout(task, log.with_room(task, state)))
     larger_budget.grant(table, task, functools.partial(_extended, task))
 
 
@@ -173,7 +177,7 @@ class Stepper:
         self._programs: dict[object, jax.stages.Compiled] = {}
         self._shared = jax.device_put(Packed.of((task, starts.number), _SMALL, np))
         self._like: Values | None = None  # of no points, once some have been told
-        self._is_compiling = False
+        self._is_compiling, self._gives_excess = False, True
         self.answers: Answers | None = None
         if state is None:
             self._runs = _Runs.of(self._program(_first, task, starts)(task, starts), np)
@@ -195,8 +199,8 @@ class Stepper:
         return self._programs[function, form]
 
     def _step_for(self, runs: _Runs, values: Values, added: Added | None) -> jax.stages.Compiled:
-        shapes = (None if part is None else part.shape for part in values)
-        form = runs.waiting.form, *shapes, added and added.mask.shape
+        shapes = (None if part is None else part.shape for part in values[:3])
+        form = runs.waiting.form, *shapes, values.aux is None, added and added.mask.shape
         return self._program(_next, self._shared, runs.waiting, values, added, form=form)
 
     def _stepped(self, runs: _Runs, values: Values, added: Added | None = None) -> _Runs:
@@ -267,6 +271,7 @@ class Stepper:
         """Whether the values would be of that kind, and the next step has no answers yet."""
         is_plain = isinstance(self._runs.points, jax.Array) and self._runs.keys is None
         is_between_steps = self.started and self.answers is None and bool(self.mask.any())
+        is_plain &= self._like is not None and self._like.violation is None
         return is_plain and is_between_steps and not self._task.algorithm.several_objectives
 
     def tell(self, answers: Answers) -> None:
@@ -283,16 +288,25 @@ class Stepper:
             self._wait_at(*self._after(self.answers, is_complete=True))
 
     def _fail_again_like(self, model: Values) -> None:
-        """Replay the failures so far as values of the `model`'s kind, if that leads here too."""
+        """Replay the failures so far as values of the `model`'s kind, if that leads here too.
+
+        An algorithm that sees single constraints may take another way, and then goes without them.
+        """
+        if not self._replayed(model, gives_excess=True) and model.excess is not None:
+            self._replayed(model, gives_excess=False)
+
+    def _replayed(self, model: Values, *, gives_excess: bool) -> bool:
         with settled_as(self._layout):
             again = Stepper(self._task, self._starts, watch=self._watch)
+        again._gives_excess = gives_excess
         while again.mask.any() and again.steps < self.steps:
             at = np.nonzero(again.mask)
             failures = Values._make((np.full(len(at[0]), np.nan), None, None))
             again.tell(again.answers_at(at, shaped_like(model, failures, self._task.space.dtype)))
         is_same = np.array_equal(again._runs.genomes, self._runs.genomes)
-        if is_same and np.array_equal(again.mask, self.mask):
+        if is_same := is_same and np.array_equal(again.mask, self.mask):
             self._runs, self._like = again._runs, again._like
+        return is_same
 
     def recall(self, rows: np.ndarray, kept: dict[int, ByPath]) -> None:
         """Take the answers that a table `kept` for its `rows`, where they still fit the points."""
@@ -307,6 +321,8 @@ class Stepper:
     def _for_the_algorithm(self, values: Values) -> Values:
         task = self._task
         values = narrowed(values, task.space.dtype, task.sign)
+        if not self._gives_excess:
+            return values._replace(excess=None)
         if self._like is None:
             return with_excess_for(task.algorithm, task.space.size, values)
         return with_excess_like(self._like, values, np)
@@ -361,6 +377,10 @@ class Stepper:
             status = self._of(self._runs, _results).status
         reached = np.where(result.history.evals <= evals[:, None], result.history.evals, 0)
         history = dataclasses.replace(result.history, evals=reached)
+        if result.points is not None:
+            dropped = [waits[asked] for waits, asked in zip(self.pending, self.mask, strict=True)]
+            firsts = result.evals - self.mask.sum(axis=1)
+            result = result._with(points=without(result.points, firsts, dropped))
         return result._with(evals=evals, status=status, history=history)
 
     def note_in(self, table: RunTable, rows: np.ndarray) -> None:

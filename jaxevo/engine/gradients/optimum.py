@@ -1,6 +1,7 @@
 """From a search's result to a sharpened, checked and differentiable one."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,16 @@ from jax import Array, lax
 
 from jaxevo._core.context import full_precision
 from jaxevo.engine.gradients import implicit
+from jaxevo.engine.gradients.auxiliary import aux_at
 from jaxevo.engine.gradients.certificate import Certificate, Verdict
 from jaxevo.engine.gradients.implicit import Data, Optimum
 from jaxevo.engine.gradients.model import Model
 from jaxevo.engine.gradients.problem import Expansion, Limits, Problem
+from jaxevo.engine.run import log
 from jaxevo.engine.run.compiling import interruptible_jit
 from jaxevo.engine.run.task import Task
+from jaxevo.engine.run.values import values_with
+from jaxevo.engine.storage.points import Points
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.fast import choose
 from jaxevo.fast.layouts import IN_TURN, settled_layout
@@ -32,8 +37,16 @@ def newton_evals(reals: int, is_constrained: bool) -> int:
     return 0 if reals == 0 else 8 if is_constrained else 5
 
 
+class _Visits(NamedTuple):
+    """A row for each counted evaluation."""
+
+    x: Array
+    cost: Array
+    excess: Array
+
+
 def _examined(problem: Problem, limits: Limits, tolerance: Array, evals: int) -> PyTree:
-    """The excess at the start, the certificate of the model after Newton's steps, and its verdict.
+    """The `_Visits` of Newton's steps, the certificate of the model after them, and its verdict.
 
     One loop makes the steps and then the probes, since a Hessian may take long to compile.
     """
@@ -62,48 +75,75 @@ def _examined(problem: Problem, limits: Limits, tolerance: Array, evals: int) ->
         seen = problem.expansion(x, multipliers, limits.reach(x, stretch))
         after_probe = lambda: (carry, certificate(model).at_a_probe(probe, seen))  # noqa: E731
         carry, verdict = lax.cond(probe >= 0, after_probe, lambda: after_step(model, share, seen))
-        return carry, (verdict, seen.excess)
+        return carry, (verdict, _Visits(seen.x, seen.cost, seen.excess))
 
     blank = Model.blank(start, len(is_equality)), jnp.zeros((), start.dtype)
     numbers = jnp.arange(evals + 2 + is_constrained, dtype=np.int32)
-    (model, _), (at_probes, excesses) = lax.scan(visit, blank, numbers)
-    return excesses[0], certificate(model), certificate(model).verdict(at_probes)
+    (model, _), (at_probes, visits) = lax.scan(visit, blank, numbers)
+    return (
+        jax.tree.map(lambda rows: rows[:evals], visits),
+        certificate(model),
+        certificate(model).verdict(at_probes),
+    )
 
 
-def _sharpened(task: Task, found: Result, problem: Problem, evals: int) -> tuple[Optimum, Array]:
-    """The optimum near what was `found`, and where its held variables are."""
+def _sharpened(
+    task: Task, found: Result, problem: Problem, evals: int
+) -> tuple[Optimum, Array, Points | None]:
+    """The optimum near what was `found`, where its held variables are, and all points so far."""
     cost, problem = task.sign * found.fun, lax.stop_gradient(problem)
     start, is_usable = problem.variables, (found.violation == 0) & jnp.isfinite(cost)
     if evals == 0:
-        return Optimum.of_no_reals(cost, Verdict(is_usable, is_usable)), start
+        return Optimum.of_no_reals(cost, Verdict(is_usable, is_usable)), start, found.points
     limits = Limits(*task.space._limits_near(start))
     fixed, tolerance = lax.stop_gradient((limits, task.equality_tolerance))
-    first_excess, certificate, verdict = _examined(problem, fixed, tolerance, evals)
+    visits, certificate, verdict = _examined(problem, fixed, tolerance, evals)
     model = certificate.model
 
     # Right at a jump, the search's own point may round to the far side here, and slide down that.
     # It may also have gained from the tolerance of the equalities, which are now met exactly.
-    lent = jnp.where(problem.is_equality, model.seen.multipliers * first_excess, 0)
+    lent = jnp.where(problem.is_equality, model.seen.multipliers * visits.excess[0], 0)
     went_astray = model.seen.cost > cost + certificate.value_noise + 2 * jnp.sum(jnp.abs(lent))
     verdict = Verdict(*(each & is_usable & ~went_astray for each in verdict))
     is_kept = verdict.is_stationary if len(model.rows) else ~went_astray
     as_found = model.seen._replace(x=start, cost=cost)
     model = model._replace(seen=choose(is_kept, model.seen, as_found))
-    return Optimum.of(model, fixed, verdict), model.on_bounds(limits, model.x)
+    points = found.points and _with_visits(task, found, problem, lax.stop_gradient(visits))
+    return Optimum.of(model, fixed, verdict), model.on_bounds(limits, model.x), points
+
+
+def _with_visits(task: Task, found: Result, problem: Problem, visits: _Visits) -> Points:
+    """The points that the search `found`, and then those of Newton's steps."""
+    limits = {
+        "constraints": visits.excess[:, ~problem.is_equality],
+        "equalities": visits.excess[:, problem.is_equality],
+    }
+    tolerance = lax.stop_gradient(task.equality_tolerance)
+    values = values_with(task.sign * visits.cost, limits, tolerance, problem.dtype)
+    assert values.violation is not None
+    new = Points(jax.vmap(problem.point_at)(visits.x), values.fun, values.violation)
+    return jax.tree.map(
+        lambda whole, rows: lax.dynamic_update_slice_in_dim(whole, rows, found.evals, 0),
+        log.padded(found.points, len(visits.x)),
+        new,
+    )
 
 
 @full_precision()
 def _result(task: Task, found: Result, run_args: Args, on_failure: str) -> Result:
     """One run's, with the derivatives of `x` and `fun` attached."""
-    evals = newton_evals(task.space._reals, len(task.functions) > 1)
     problem = Problem.of(task, run_args, task.space._with_live_options(found.x))
-    optimum, held = _sharpened(task, found, problem, evals)
+    is_constrained = any(each.code.outputs.limits for each in task.functions.values())
+    evals = newton_evals(task.space._reals, is_constrained)
+    optimum, held, points = _sharpened(task, found, problem, evals)
     x, cost = implicit.differentiable(Data(problem, held), optimum, on_failure)
     ended_well = (found.status != Status.NO_FINITE_VALUE) & (found.status != Status.INFEASIBLE)
     has_failed = ended_well & ~optimum.verdict.is_smooth
     return found._with(
         x=problem.point_at(x),
         fun=task.sign * cost,
+        aux=aux_at(problem, x),
+        points=points,
         evals=found.evals + evals,
         status=jnp.where(has_failed, np.int32(Status.NOT_STATIONARY), found.status),
     )

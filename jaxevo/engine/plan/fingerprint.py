@@ -12,7 +12,7 @@ from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.plan.starts import PerRunPoints
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.storage.trees import as_numpy
+from jaxevo.engine.storage.trees import as_numpy, plain
 from jaxevo.random import key_number
 from jaxevo.spaces.options import picks_in
 from jaxevo.types import Args, Objective, PyTree
@@ -76,6 +76,8 @@ def fingerprint_of(
         settings["stop"] = f"stall_evals={stall.evals}, tolerance={stall.tolerance}"
     if setup.noise is not None:
         settings["noise"] = setup.noise.value
+    if setup.keep_points:
+        settings["keep_points"] = True
     if isinstance(setup.x0, PerRunPoints):
         settings["x0"] = f"{data_digest(setup.x0)} for each run"
     return {name: str(value) for name, value in settings.items()}
@@ -87,6 +89,11 @@ def fingerprint(request: Request) -> dict[str, str]:
     found = fingerprint_of(request.setup, request.task, runs, *problem)
     if request.equalities is not None:
         found["equalities"] = _identity(request.equalities)
+    if request.setup.has_aux:
+        kinds = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", plain(request.outputs.aux))
+        found["has_aux"] = "True" if request.host else f"True, for {kinds}"
+    if limits := request.outputs.limits:
+        found["Constrained"] = ", ".join(f"{part.size} {name}" for name, part in limits.items())
     return found
 
 

@@ -12,6 +12,7 @@ from jaxevo.engine.plan.samples import SAMPLES, probed, sample_points
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.intake import FUN
 from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.engine.storage.trees import plain
 from jaxevo.types import PyTree
 
 _LIMITS = {"constraints", "equalities"}
@@ -49,7 +50,18 @@ def _around(x: PyTree, count: int) -> PyTree:
 
 
 def _another(field: str) -> str:
-    return "another objective" if field == "fun" else "another set of constraints"
+    return {"fun": "another objective", "aux": "another aux"}.get(
+        field, "another set of constraints"
+    )
+
+
+def _as_table(rows: PyTree) -> np.ndarray | None:
+    """Some points' values, or all the numbers in their aux, with a row for each point."""
+    leaves = [np.reshape(a, (len(a), np.size(a[0]))) for a in jax.tree.leaves(plain(rows))]
+    parts = [b for a in leaves for b in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
+    return (
+        np.hstack([a if a.dtype.kind == "f" else a.astype(float) for a in parts]) if parts else None
+    )
 
 
 class KnownValues:
@@ -72,8 +84,8 @@ class KnownValues:
             if request.host is None:
                 raise
             return {}  # Python code that the search may never take to such a point
-        kept = (field for field in found if field != "fun" or FUN in names)
-        return {f: np.reshape(found[f], (SAMPLES, -1)) for f in kept if found[f] is not None}
+        tables = {f: _as_table(rows) for f, rows in found.items() if f != "fun" or FUN in names}
+        return {field: table for field, table in tables.items() if table is not None}
 
     def change(
         self,
@@ -103,26 +115,35 @@ class KnownValues:
         return None
 
     def _change_at(self, best: Result, run: int, names: Collection[str]) -> str | None:
-        request, known = self._request, (vars(best)["x"], best.fun, best.violation)
-        x, fun, violation = rows_of(known, 0) if best.objectives > 1 else known
+        request, known = self._request, (vars(best)["x"], best.fun, best.violation, best.aux)
+        x, fun, violation, aux = rows_of(known, 0) if best.objectives > 1 else known
         points = _around(x, 1 if request.host else SAMPLES)
 
-        def values_now() -> dict[str, np.ndarray]:
+        def values_now(names: Collection[str]) -> dict[str, np.ndarray]:
             values = probed(request, points, run, names)
             found = {"fun": values.fun if FUN in names else None, "violation": values.violation}
-            return {f: np.reshape(a, (len(a), -1)) for f, a in found.items() if a is not None}
+            found["aux"] = values.aux if FUN in names and aux is not None else None
+            return {f: table for f, a in found.items() if (table := _as_table(a)) is not None}
 
         olds = {"fun": np.ravel(fun), "violation": np.ravel(violation)}
+        if (table := _as_table(jax.tree.map(lambda leaf: leaf[None], aux))) is not None:
+            olds["aux"] = table[0]
         variables = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
         usual = {
             "fun": self.samples.get("fun", best.history.fun[:1]),
             "violation": self.samples.get("excess", variables),
+            "aux": self.samples.get("aux", olds.get("aux", ())),
         }
-        for field, new in values_now().items():
+        for field, new in values_now(names).items():
             if agree(olds[field], new, self._dtype, usual[field]):
                 continue
             # A host function that does not even agree with itself shows nothing this way.
-            if request.host is None or np.array_equal(values_now()[field], new, equal_nan=True):
+            # Constraints may also come from those of the functions that were not edited.
+            everything = request.functions.keys() - ({FUN} if request.setup.noise else set())
+            again = (
+                values_now(everything if field == "violation" else names) if request.host else {}
+            )
+            if request.host is None or np.array_equal(again.get(field, ()), new, equal_nan=True):
                 was, now = olds[field].squeeze(), new[0].squeeze()
                 return f"{_another(field)}: a best point's {field} was {was!s} and is now {now!s}"
         return None

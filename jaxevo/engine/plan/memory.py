@@ -8,6 +8,7 @@ from jaxevo.engine.run.shapes import shapes_of, size_in_bytes
 from jaxevo.engine.run.state import Record
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
+from jaxevo.types import PyTree
 
 _COPIES_OF_RESULTS = 2  # the table's, and the caller's or a file's
 _COPIES_OF_STATE = 6  # a step's input, output and children, as a rough guess before compiling
@@ -30,14 +31,17 @@ def whole_need_of(program: jax.stages.Compiled) -> int:
     return sum(held) - reused
 
 
-def _state_and_result(task: Task) -> tuple[Record, Result]:
-    record = steps.with_blank_values(task)
+def _state_and_result(task: Task, aux: PyTree) -> tuple[Record, Result]:
+    record = steps.with_blank_values(task, aux)
     return record, steps.result(task, record)
 
 
-def footprint(task: Task) -> tuple[int, int]:
-    """The bytes that one run needs while it is worked on, and those that its result keeps."""
-    record, result = shapes_of(_state_and_result, task.without_objective())
+def footprint(task: Task, aux: PyTree = None) -> tuple[int, int]:
+    """The bytes that one run needs while it is worked on, and those that its result keeps.
+
+    `aux` has the shapes of one point's.
+    """
+    record, result = shapes_of(_state_and_result, task.without_objective(), aux)
     return _COPIES_OF_STATE * size_in_bytes(record), _COPIES_OF_RESULTS * size_in_bytes(result)
 
 
@@ -64,6 +68,20 @@ def require(working: float, results: float = 0) -> None:
     raise ValueError(
         f"This needs about {(working + results) / 1e9:,.1f} GB of memory, most of it for {what}, "
         f"and the machine has {limit / 1e9:,.1f} GB; {fix}."
+    )
+
+
+def require_for_points(task: Task, runs: int, working: float, results: float) -> None:
+    """`require`, for a search that may need that many bytes because it keeps its points."""
+    limit = machine.memory()
+    if not task.log_rows or working + results <= limit:
+        return
+    each = size_in_bytes(task.point) + 2 * task.space.dtype.itemsize
+    raise ValueError(
+        f"keep_points=True would keep {runs * task.log_rows:,} points, which take "
+        f"{runs * task.log_rows * each / 1e9:,.1f} GB. With its working copies the search needs "
+        f"about {(working + results) / 1e9:,.1f} GB of memory, and the machine has "
+        f"{limit / 1e9:,.1f} GB; lower max_evals or runs, or leave keep_points out."
     )
 
 

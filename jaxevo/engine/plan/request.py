@@ -81,7 +81,13 @@ class Request:
         run_args, task, host = rows_for(run_args, numbers), setup.task(), None
         if on_host and not under_a_transformation():
             tolerance, rows = float(setup.equality_tolerance), jax.device_get(run_args)
-            host = HostObjective(fun, constraints, equalities, tolerance, args, rows)
+            host = HostObjective(fun, constraints, equalities, tolerance, args, rows, setup.has_aux)
+        elif on_host and setup.has_aux:
+            raise TypeError(
+                "has_aux=True cannot be used with a host function under jit or vmap, where the "
+                "shapes of aux cannot be known; call minimize outside them, with runs= for many "
+                "runs."
+            )
         else:
             for name, data in {"args": args, "run_args": run_args}.items():
                 check_traceable(name, data)
@@ -124,8 +130,11 @@ class Request:
 
     def _question(self, objectives: int) -> None:
         """Warn if what is about to be searched as several objectives looks like something else."""
-        objective = self.task.objective
-        if objective.code.is_uneven if isinstance(objective, TracedFunction) else False:
+        if (
+            self.host.form.is_uneven
+            if self.host
+            else self.task.functions["objective"].code.is_uneven
+        ):
             what, fix = "values of unlike shapes", WAYS_TO_RETURN_MORE
         elif objectives > _MANY_OBJECTIVES:
             what, fix = "many values", "If they are residuals, use je.least_squares."
@@ -142,11 +151,16 @@ class Request:
         objective = self.task.objective
         return objective.code.outputs if isinstance(objective, TracedFunction) else Outputs()
 
+    @property
+    def is_constrained(self) -> bool:
+        """As far as is known before the objective is called."""
+        return len(self.functions) > 1 or bool(self.outputs.limits)
+
     def with_own_classes(self, result: Result) -> Result:
         """`result`, whose `aux` is of plain containers, with those that the objective used."""
-        if result.aux is None:
-            return result
-        return result._with(aux=Nesting.of(self.outputs.aux).around(result.aux))
+        is_filled = result.aux is not None
+        nesting = self.host.form.nesting if self.host else Nesting.of(self.outputs.aux)
+        return result._with(aux=nesting.around(result.aux)) if nesting and is_filled else result
 
     def starts(self, places: np.ndarray | np.int64) -> Start:
         """Of the runs at those places in `runs`."""

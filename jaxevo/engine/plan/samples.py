@@ -46,7 +46,8 @@ def probed(request: Request, points: PyTree, run: int, names: Collection[str]) -
         task = dataclasses.replace(task.without_algorithm(), version=None)
         return jax.device_get(_traced_values(task, rows_of(request.run_args, run), points))
     left_out: dict[str, PyTree] = {FUN: _nothing, "constraints": None, "equalities": None}
-    host = dataclasses.replace(host, **{k: v for k, v in left_out.items() if k not in names})
+    left_out = {name: each for name, each in left_out.items() if name not in names}
+    host = dataclasses.replace(host, **left_out, has_aux=host.has_aux and FUN in names)
     rows = np.arange(len(jax.tree.leaves(points)[0]))
     calls = Calls(host, points, np.full_like(rows, run), None, lambda fun: None)
     calls.work()

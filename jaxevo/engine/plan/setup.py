@@ -45,6 +45,7 @@ class Setup:
     noise: Noise | None = None
     origin: Origin | None = None
     has_aux: bool = False
+    keep_points: bool = False
 
     def __post_init__(self) -> None:
         check_space(self.space)
@@ -58,6 +59,7 @@ class Setup:
             history=checks.whole("history", self.history, 0, MAX_HISTORY),
             maximize=checks.flag("maximize", self.maximize),
             has_aux=checks.flag("has_aux", self.has_aux),
+            keep_points=checks.flag("keep_points", self.keep_points),
             equality_tolerance=checks.real("equality_tolerance", self.equality_tolerance, 0),
         )
 
@@ -134,6 +136,7 @@ class Setup:
             maximize=self.maximize,
             stall=jax.tree.map(in_dtype, self.stall),
             noise=self.noise,
+            log_rows=self.max_evals if self.keep_points else 0,
         )
         _check_first_population(task, starts)
         steps.rules_of(task).check(task)

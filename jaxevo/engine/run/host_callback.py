@@ -46,6 +46,11 @@ def traced_values(
         finally:
             calls.cancel()
         values = calls.ledger.values(np.arange(len(rows)), float(tolerance), dtype)
+        if values.violation is not None and shapes.violation is None:
+            raise TypeError(
+                "Under jit or vmap, it cannot be known that a host function will return a "
+                "je.Constrained; call minimize outside them, with runs= for many runs."
+            )
         values = values._replace(excess=None)
         if is_first and dtype == np.float32:
             precision.check_values(np.asarray(values.fun), sign, variables)

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jaxevo.engine.run.host import Host, executor_of, is_called_plainly
+from jaxevo.engine.run.host_form import Form
 from jaxevo.engine.run.intake import FUN, Ledger
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.types import Args, Objective, PyTree
@@ -23,6 +24,11 @@ class HostObjective:
     equality_tolerance: float
     args: Args
     run_args: Args = ()
+    has_aux: bool = False
+
+    @functools.cached_property
+    def form(self) -> Form:
+        return Form(self.has_aux)
 
     @functools.cached_property
     def functions(self) -> dict[str, Objective]:
@@ -48,10 +54,10 @@ class HostObjective:
     @functools.cached_property
     def is_plain(self) -> bool:
         """Whether there is only an objective, which the calling thread calls point by point."""
-        return len(self.functions) == 1 and is_called_plainly(self.fun)
+        return len(self.functions) == 1 and not self.has_aux and is_called_plainly(self.fun)
 
     def ledger(self, points: PyTree, check: Callable[[np.ndarray], object]) -> Ledger:
-        return Ledger(points, self.functions, check)
+        return Ledger(points, self.functions, check, form=self.form)
 
     def args_for(self, rows: int | np.ndarray) -> Args:
         return self.args + rows_of(self.run_args, rows) if self.run_args else self.args

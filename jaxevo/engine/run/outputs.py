@@ -87,5 +87,7 @@ def is_uneven(value: PyTree) -> bool:
     """Whether it holds unlike things, as `(value, constraints)` does and objectives seldom do."""
     if not isinstance(value, tuple | list):
         return False
-    ranks = {1 if isinstance(each, tuple | list | dict) else jnp.ndim(each) for each in value}
+    ranks = {
+        1 if isinstance(each, tuple | list | dict) else getattr(each, "ndim", 0) for each in value
+    }
     return len(ranks) > 1

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxevo.engine.run.log import Log
 from jaxevo.engine.run.tally import Tally
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values
@@ -72,6 +73,7 @@ class Run(NamedTuple):
     idle: Array
     gain: Gain | None = None
     audit: Audit | None = None
+    log: Log | None = None
 
 
 class Record(NamedTuple):

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo.algorithms import Batch, abilities
 from jaxevo.algorithms.base import Constraints
-from jaxevo.engine.run import audit, exact, history, stall
+from jaxevo.engine.run import audit, exact, history, log, stall
 from jaxevo.engine.run.state import Best, Record, Run, Start, has_converged, is_running, on_target
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import Answer, Values, cost_of
+from jaxevo.engine.run.values import Answer, Values, cost_of, with_aux
 from jaxevo.engine.storage import trees
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.fast import compute_once, index_of_min, take
@@ -129,7 +129,7 @@ def init(task: Task, number: Array, genomes: Genomes, values: Values) -> Record:
         _keys(key, 0)[1], task.space.genes, rules.for_the_algorithm(task, batch)
     )
     run = Run(key, jnp.uint32(1), state, best, jnp.int32(len(genomes)), zero, zero)
-    run = rules.begun(task, run, batch)
+    run = rules.begun(task, run, batch)._replace(log=log.begun(task, genomes, values))
     if task.stall is not None:
         run = run._replace(gain=stall.standing(task, run))
     return Record(number, run, history.empty(task, run), zero)
@@ -140,11 +140,12 @@ def blank_values(task: Task, genomes: Genomes) -> Values:
     return Values(jnp.zeros(shape, task.space.dtype), None)
 
 
-def with_blank_values(task: Task) -> Record:
+def with_blank_values(task: Task, aux: PyTree = None) -> Record:
     """A run as `init` leaves it, for those who need its form and have no objective."""
     number = jnp.int32(0)
     genomes = first(task, Start(number))
-    return init(task, number, genomes, blank_values(task, genomes))
+    aux = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(genomes), *leaf.shape)), aux)
+    return init(task, number, genomes, with_aux(blank_values(task, genomes), aux))
 
 
 def of_the_algorithm(task: Task) -> PyTree:
@@ -186,13 +187,15 @@ def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer)
     constraints = batch.constraints and batch.constraints._replace(jacobian=jacobian)
     batch = batch._replace(gradient=gradient, constraints=constraints)
     key = _keys(run.key, run.step)[1]
+    logged = run.log and log.extended(run.log, run.evals, genomes, mask, values)
     run = run._replace(
         step=run.step + 1,
         evals=run.evals + used,
         padding=run.padding + jnp.minimum(computed - used, 2**31 - 1 - run.padding),
         idle=jnp.where(used > 0, 0, run.idle + 1),
+        log=None,  # it is large, and stays out of the rules' branches
     )
-    return rules_of(task).tell(task, key, genes, run, batch, best, used)
+    return rules_of(task).tell(task, key, genes, run, batch, best, used)._replace(log=logged)
 
 
 def add(task: Task, run: Run, genomes: Genomes, mask: Array, values: Values) -> Run:
@@ -243,4 +246,5 @@ def result(task: Task, record: Record) -> Result:
         objectives=best.cost.size,
         standard_error=run.audit and run.audit.error,
         aux=trees.plain(values.aux),
+        points=run.log and log.points(task, run.log, run.evals),
     )

@@ -64,6 +64,8 @@ class Task:
     noise: Noise | None = dataclasses.field(default=None, metadata={"static": True})
     #: Whether a run's state must stay as it was at its end, for a larger budget to take up.
     keeps_ends: bool = dataclasses.field(default=False, metadata={"static": True})
+    #: How many evaluations a run's log has room for; 0 if it keeps none.
+    log_rows: int = dataclasses.field(default=0, metadata={"static": True})
     #: How the slots of a step are shared out among devices, if they are.
     slots: jax.sharding.Sharding | None = dataclasses.field(default=None, metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.

@@ -15,6 +15,7 @@ from jaxevo._core import checks
 from jaxevo._core.context import own_settings
 from jaxevo._core.html import html_table
 from jaxevo.engine.storage import archive, indicators, trees
+from jaxevo.engine.storage.points import Points
 from jaxevo.spaces.options import opened
 from jaxevo.types import Args, Json, PyTree
 
@@ -83,6 +84,7 @@ class Result:
     objectives: int
     standard_error: Array | None = None  # of `fun`, if the objective is `noisy`
     aux: PyTree = None  # with `has_aux`, what else the objective returned at `x`
+    points: Points | None = None  # with `keep_points`, the `x`, `fun` and `violation` of them all
 
     if not TYPE_CHECKING:
 
@@ -234,6 +236,8 @@ def stored(result: Result) -> dict[str, Json]:
     fields = vars(result) | {"x": _taken_apart(vars(result)["x"]), "history": vars(result.history)}
     if (aux := fields.pop("aux")) is not None:
         fields["aux"] = _taken_apart(aux)
+    if (points := fields.pop("points")) is not None:
+        fields["points"] = vars(points) | {"x": _taken_apart(vars(points)["x"])}
     return fields
 
 
@@ -255,6 +259,8 @@ def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
     parts = {"x": _put_together(fields["x"], like), "history": History(**fields["history"])}
     if "aux" in fields:
         parts["aux"] = _put_together(fields["aux"])
+    if (points := fields.get("points")) is not None:
+        parts["points"] = Points(**points | {"x": _put_together(points["x"], like)})
     return Result(**fields | parts)
 
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxevo.engine.storage.archive import FORMAT
+from jaxevo.engine.storage.points import resized
 from jaxevo.engine.storage.result import History, Result, Status, restored, rows_of, stored
-from jaxevo.engine.storage.trees import ByPath, by_path
+from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path
 from jaxevo.types import Json, PyTree
 
 
@@ -97,6 +98,11 @@ class RunTable:
         if self._result is None or (is_guess and np.isin(np.flatnonzero(self._spent), rows).all()):
             size = len(self._spent)
             self._result = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), result)
+        # Nor can it know its aux, which is blank for those runs once others have shown it.
+        if result.aux is None:
+            result = result._with(aux=blank_rows(self.result.aux, len(rows)))
+        elif self.result.aux is None:
+            self._result = self.result._with(aux=blank_rows(result.aux, len(self._spent)))
         for whole, part in zip(*map(jax.tree.leaves, (self.result, result)), strict=True):
             whole[rows] = part
         self._has_ended[rows] = ended = result.status != Status.RUNNING
@@ -156,7 +162,7 @@ class RunTable:
         for state, places, own in tiles.values():
             for path, array in (state if isinstance(state, dict) else by_path(state)).items():
                 if path not in found:
-                    found[path] = np.empty((len(rows), *array.shape[1:]), array.dtype)
+                    found[path] = np.zeros((len(rows), *array.shape[1:]), array.dtype)
                 found[path][own] = array[places]
         return found
 
@@ -178,11 +184,14 @@ class RunTable:
         if not len(rows):
             self.budget = budget
             return
-        old = rows_of(self.result, rows)
+        roomy = self.result._with(
+            points=jax.tree.map(lambda a: resized(a, budget), self.result.points)
+        )
+        old = rows_of(roomy, rows)
         status: PyTree = np.where(self._lacks_only_budget(old), Status.RUNNING, old.status)
         history = respace(old.history, np.where(status == Status.RUNNING, old.evals, budget))
         with self._lock:
-            self.torn, self.budget, self._states = True, budget, states
+            self.torn, self.budget, self._states, self._result = True, budget, states, roomy
             gained = self._write(rows, old._with(status=status, history=history))
             self.torn = False
         self._tell_listeners(gained)

@@ -89,6 +89,11 @@ def blank_rows(like: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: blank((count, *leaf.shape[1:]), leaf.dtype), like)
 
 
+def row_shapes(tree: PyTree) -> PyTree:
+    """A `plain` tree of rows, with each array's place taken by the shape of a row, as text."""
+    return jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree)
+
+
 def is_key(leaf: PyTree) -> bool:
     return str(getattr(leaf, "dtype", "")).startswith("key<")
 
