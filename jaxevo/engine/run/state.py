@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxevo.engine.run.log import Log
 from jaxevo.engine.run.tally import Tally
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values
@@ -57,6 +58,7 @@ class Audit(NamedTuple):
     generation: Array  # the step at which it began
     jump: Array  # the range of the latest step's values that were not all equal
     tests: Array  # of the target, so far
+    aux: PyTree = None  # of the holder's latest evaluation that did not fail
 
 
 class Run(NamedTuple):
@@ -71,6 +73,7 @@ class Run(NamedTuple):
     idle: Array
     gain: Gain | None = None
     audit: Audit | None = None
+    log: Log | None = None
 
 
 class Record(NamedTuple):
