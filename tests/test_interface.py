@@ -22,7 +22,7 @@ from tools.reference import reference_pages, signature
 PACKAGE = Path(je.__file__).parent
 LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random", "fast"]
 LAYERS += ["_core", "types", "_version"]
-ENGINE = ["api", "drivers", "gradients", "plan", "run", "storage"]
+ENGINE = ["api", "drivers", "fits", "gradients", "plan", "run", "storage"]
 
 
 def exported():

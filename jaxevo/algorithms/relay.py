@@ -10,7 +10,7 @@ from jax import Array
 from jaxevo.algorithms import portfolio, schedule
 from jaxevo.algorithms.abilities import Absorbs, PlansBudget, SpansSteps
 from jaxevo.algorithms.base import Batch
-from jaxevo.algorithms.newton import Descending, Descent
+from jaxevo.algorithms.newton import AnyDescent, Descending, is_a_plain_fit
 from jaxevo.algorithms.starts import ANYWHERE, BASIN, BEST, from_origin, usual_reach
 from jaxevo.fast import choose, take, update_if
 from jaxevo.fast.layouts import by_layout
@@ -52,7 +52,7 @@ class Accounts(NamedTuple):
     incumbent: Array  # the least cost when the last descent began or, once it has converged, ended
     descents_lead: Array  # whether one from a random start found the best basin
 
-    def after_descending(self, descent: Descent, least: Array, left: Array) -> "Accounts":
+    def after_descending(self, descent: AnyDescent, least: Array, left: Array) -> "Accounts":
         spent, gained = self.began - left, _is_clearly_below(least, self.incumbent)
         longest = min(schedule.LONGEST * len(descent.reach), 2**30)
         is_long = spent > jnp.maximum(longest, self.budget // schedule.LONGEST_PARTS)
@@ -86,7 +86,7 @@ class Accounts(NamedTuple):
 
 class State(NamedTuple):
     portfolio: portfolio.State  # whose `best` is that of both
-    descent: Descent
+    descent: AnyDescent
     accounts: Accounts
 
 
@@ -102,6 +102,8 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
     Descents get 6% of the evaluations: 10% with exact gradients, and 35% with constraints. While
     they hold the best point they get 30%, or 60% with either. They get far less if they fail at
     once, and 5% past 5,000 evaluations a variable, since they ask for few points at a time.
+
+    In `least_squares` the descents are Levenberg and Marquardt's, and get 80%.
 
     The history holds `descents`, and `Portfolio`'s `stage`.
 
@@ -125,6 +127,8 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
 
     def _plan_for(self, batch: Batch) -> tuple[tuple[int, ...], tuple[float, float]]:
         """The descents' rotation and their shares. Gradients make them cheap, constraints vital."""
+        if is_a_plain_fit(batch):
+            return schedule.FIT_ROTATION, (schedule.SHARE_OF_A_FIT,) * 2
         if batch.constraints is not None:
             return schedule.ROTATION, (
                 schedule.SHARE_WITH_CONSTRAINTS,
@@ -146,7 +150,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
             incumbent=jnp.full((), jnp.inf, genes.dtype),
             descents_lead=jnp.array(False),
         )
-        descent = Descent.start(inner.best.x, usual_reach(genes), batch, self.uses_gradient)
+        descent = self._descent_from(inner.best.x, usual_reach(genes), batch)
         return State(inner, descent, accounts)
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
@@ -168,12 +172,12 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
         after = accounts.after_descending(descent, best.cost, left)
         accounts = choose(descending, after, accounts.after_exploring(best.cost))
 
-        def descend(last: tuple[Descent, Accounts]) -> tuple[Descent, Accounts]:
+        def descend(last: tuple[AnyDescent, Accounts]) -> tuple[AnyDescent, Accounts]:
             count, rotation = last[1].descents + 1, self._plan_for(batch)[0]
             origin = take(jnp.asarray(rotation, np.int32), count % len(rotation))
             origin = jnp.where(best.cost < last[1].incumbent, BEST, origin)
             start = from_origin(key, genes, origin, jnp.where(origin == BASIN, batch.x[0], best.x))
-            return Descent.start(*start, batch, self.uses_gradient), last[1]._replace(
+            return self._descent_from(*start, batch), last[1]._replace(
                 descending=jnp.array(True),
                 descents=count,
                 origin=origin,
@@ -182,7 +186,9 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
             )
 
         has_moved_on = explorer.has_moved_on(state.portfolio, inner)
-        is_due = ~descending & self._is_due(genes, inner, accounts, batch, has_moved_on)
+        # The descents of a fit are so short that a step between each two would halve their share.
+        is_free = ~accounts.descending if is_a_plain_fit(batch) else ~descending
+        is_due = is_free & self._is_due(genes, inner, accounts, batch, has_moved_on)
         return State(inner, *update_if(is_due, descend, (descent, accounts)))
 
     def _is_due(
@@ -195,7 +201,8 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
     ) -> Array:
         """Whether a descent is next: because they are owed one, or to polish a new best point."""
         left, budget = batch.evals_left, accounts.budget
-        is_open = self._explorer.is_past_opening(inner) | (batch.constraints is not None)
+        is_urgent = batch.constraints is not None or is_a_plain_fit(batch)
+        is_open = self._explorer.is_past_opening(inner) | is_urgent
         is_open |= budget - left > budget // schedule.OPENING_PARTS
         is_owed = is_open & accounts.owes_a_descent(self._plan_for(batch)[1], genes.size, left)
         is_a_pause = has_moved_on | accounts.has_reached_the_finish(left)

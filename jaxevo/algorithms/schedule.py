@@ -29,6 +29,17 @@ AXES_PASSES = 2  # over all axes in vain, since each new basin changes what the 
 #: Where they start, unless there is a new best point. Fits often have a small optimum.
 ROTATION = ANYWHERE, SMALL, PART_SMALL, ANYWHERE, BASIN, PART_ANYWHERE, PART_SMALL
 SHORT_ROTATION = BASIN, SMALL, ANYWHERE, ANYWHERE  # for the few that differences can afford
+FIT_ROTATION = (
+    SMALL,
+    PART_SMALL,
+    ANYWHERE,
+    ANYWHERE,
+    SMALL,
+    ANYWHERE,
+    PART_ANYWHERE,
+    SMALL,
+    ANYWHERE,
+)
 LEAST_GRADIENTS = 5  # by differences, that the budget must allow, or a descent gets nowhere
 LONGEST = 100  # evaluations for each variable, so that one that crawls cannot take all
 LONGEST_PARTS = 8  # unless the budget over this is more
@@ -38,6 +49,7 @@ LONGEST_PARTS = 8  # unless the budget over this is more
 SHARE = 0.06  # by differences, where each gradient costs n
 SHARE_WITH_GRADIENT = 0.1  # where it costs one
 SHARE_WITH_CONSTRAINTS = 0.35  # which the global search sees only as a violation
+SHARE_OF_A_FIT = 0.8  # whose descents are short, and use all that the residuals say
 LEADING_SHARE = 0.3  # while one from a random start holds the best basin
 LEADING_SHARE_OF_MANY = 0.6  # likewise, with gradients or constraints
 EARLY_EVALS = 5000  # for each variable; they ask for few points at a time, which slows a long run

@@ -8,14 +8,14 @@ from jax import Array
 from jaxevo import random
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import best_of
-from jaxevo.algorithms.newton import Descending, Descent
+from jaxevo.algorithms.newton import AnyDescent, Descending
 from jaxevo.algorithms.starts import at_random, usual_reach
 from jaxevo.fast import update_if
 from jaxevo.spaces import Reals
 
 
 class State(NamedTuple):
-    descent: Descent
+    descent: AnyDescent
     least: Array  # cost so far
     incumbent: Array  # the least before this descent
     restarts: Array
@@ -47,7 +47,7 @@ class SQP(Descending[State]):
 
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         best = best_of(batch)
-        descent = Descent.start(best.x, usual_reach(genes), batch, self.uses_gradient)
+        descent = self._descent_from(best.x, usual_reach(genes), batch)
         return State(descent, best.cost, jnp.full_like(best.cost, jnp.inf), jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
@@ -57,7 +57,7 @@ class SQP(Descending[State]):
         def restart(state: State) -> State:
             u = random.uniform(key, (3, genes.size), genes.dtype)
             start = at_random(u, genes, state.restarts % 2 == 1)
-            descent = Descent.start(*start, batch, self.uses_gradient)
+            descent = self._descent_from(*start, batch)
             return State(descent, state.least, state.least, state.restarts + 1)
 
         descent = state.descent.tell(genes, batch, state.incumbent)

@@ -1,6 +1,7 @@
 """Runs algorithms: budgets, the best so far, history, batching and devices."""
 
 from jaxevo.engine.api.ask_tell import AskTell
+from jaxevo.engine.api.fit import least_squares
 from jaxevo.engine.api.functions import argmax, argmin, maximize, minimize
 from jaxevo.engine.api.optimizer import Optimizer
 from jaxevo.engine.plan.starts import per_run
@@ -21,6 +22,7 @@ __all__ = [
     "argmax",
     "argmin",
     "host",
+    "least_squares",
     "maximize",
     "minimize",
     "noisy",

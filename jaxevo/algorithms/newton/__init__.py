@@ -1,10 +1,9 @@
-"""One quasi-Newton descent, for `SQP` and `Relay` to restart.
+"""One descent, for `SQP` and `Relay` to restart.
 
 Equation numbers are those of Nocedal and Wright, Numerical Optimization, second edition (2006).
-`descent` is the place to start reading.
+`descent` is the place to start reading. `marquardt` takes its place in a fit.
 """
 
-from jaxevo.algorithms.newton.descent import Descent
-from jaxevo.algorithms.newton.settings import Descending
+from jaxevo.algorithms.newton.settings import AnyDescent, Descending, is_a_plain_fit
 
-__all__ = ["Descending", "Descent"]
+__all__ = ["AnyDescent", "Descending", "is_a_plain_fit"]

@@ -3,14 +3,26 @@
 import dataclasses
 from typing import Self, TypeVar
 
-from jaxevo.algorithms.base import Algorithm, choice, size
+from jax import Array
+
+from jaxevo.algorithms.base import Algorithm, Batch, choice, size
 from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
+from jaxevo.algorithms.newton.descent import Descent
+from jaxevo.algorithms.newton.marquardt import Marquardt, Residuals
 from jaxevo.spaces import Reals
 
 State = TypeVar("State")
 
 _MOST_CONSTRAINTS = 400  # an equality counts twice
+
+
+AnyDescent = Descent | Marquardt
+
+
+def is_a_plain_fit(batch: Batch) -> bool:
+    """Whether it holds residuals, of a problem with no constraints but its bounds."""
+    return isinstance(batch.values, Residuals)
 
 
 class Descending(Algorithm[State]):
@@ -28,6 +40,10 @@ class Descending(Algorithm[State]):
 
     def takes_constraints(self, count: int, variables: int) -> bool:
         return 0 < count <= _MOST_CONSTRAINTS and variables <= DENSE_UP_TO
+
+    def _descent_from(self, x: Array, reach: Array, like: Batch) -> AnyDescent:
+        kind = Marquardt if is_a_plain_fit(like) else Descent
+        return kind.start(x, reach, like, self.uses_gradient)
 
     def first_size(self, genes: Reals) -> int:
         return self.population or usual_population(genes.size)

@@ -56,7 +56,7 @@ class Call:
     has_aux: bool = False
     keep_points: bool = False
 
-    def request(self, *, maximize: bool, derivatives: int = 0) -> Request:
+    def request(self, *, maximize: bool, derivatives: int = 0, is_fit: bool = False) -> Request:
         setup = Setup(
             algorithm=self.algorithm,
             space=self.space,
@@ -71,6 +71,7 @@ class Call:
             origin=origin_in(content_of(self.checkpoint, processes.place())),
             has_aux=self.has_aux,
             keep_points=self.keep_points,
+            is_fit=is_fit,
         )
         return Request.of(
             setup,
@@ -129,11 +130,14 @@ C = TypeVar("C", bound=Call)
 
 
 def takes_arguments_of(
-    kind: Callable[P, C],
+    kind: Callable[P, C], first: str = "fun"
 ) -> Callable[[Callable[[C], Result]], Callable[P, Result]]:
-    """Make a function of a `Call` public. Type checkers and `help` see the single arguments."""
+    """Make a function of a `Call` public. Type checkers and `help` see the single arguments.
 
-    signature = inspect.signature(kind).replace(return_annotation=Result)
+    `first` is its name for `fun`.
+    """
+    fun, *others = inspect.signature(kind).parameters.values()
+    signature = inspect.Signature([fun.replace(name=first), *others], return_annotation=Result)
     unnamed = [p.name for p in signature.parameters.values() if p.kind != p.KEYWORD_ONLY]
 
     def decorate(body: Callable[[C], Result]) -> Callable[P, Result]:
@@ -143,11 +147,13 @@ def takes_arguments_of(
                     f"{body.__name__}() takes only {' and '.join(unnamed)} by position; give the "
                     "other arguments by name."
                 )
+            if first in kwargs:
+                kwargs["fun"] = kwargs.pop(first)
             try:
                 call = kind(*args, **kwargs)
             except TypeError as error:
                 named = str(error).replace(f"{kind.__name__}.__init__", body.__name__)
-                raise TypeError(named) from None
+                raise TypeError(named.replace("'fun'", repr(first))) from None
             return body(call)
 
         public: Any = entry_point(functools.wraps(body)(search))

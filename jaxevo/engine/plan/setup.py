@@ -46,6 +46,7 @@ class Setup:
     origin: Origin | None = None
     has_aux: bool = False
     keep_points: bool = False
+    is_fit: bool = False
 
     def __post_init__(self) -> None:
         check_space(self.space)
@@ -136,6 +137,7 @@ class Setup:
             maximize=self.maximize,
             stall=jax.tree.map(in_dtype, self.stall),
             noise=self.noise,
+            is_fit=self.is_fit,
             log_rows=self.max_evals if self.keep_points else 0,
         )
         _check_first_population(task, starts)

@@ -8,7 +8,7 @@ from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.kernel_rules import fits_a_kernel
 from jaxevo.fast.layouts import IN_TURN, settled_as, settled_layout
 from jaxevo.fast.prices import peak_bytes
-from jaxevo.fast.programs import equations
+from jaxevo.fast.programs import equations, has_reverse_rule
 from jaxevo.types import Args
 
 _MOST_SCRATCH = 2**30  # bytes that reverse mode may keep, beyond those that a value needs
@@ -28,6 +28,8 @@ def _is_useful(form: Signature, layout: str) -> bool:
         or task.objective.size != 1
     ):
         return False
+    if task.is_fit and has_reverse_rule(task.objective.code.jaxpr):
+        return False  # a pass for each residual would cost more than one for each variable
     with settled_as(layout), without_shard_types():
         value = point.traced(task, one_run)
         try:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo.algorithms import abilities
-from jaxevo.engine.run import point, steps
+from jaxevo.algorithms.newton.marquardt import Normal
+from jaxevo.engine.run import point, residuals, steps
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.host_callback import traced_values
 from jaxevo.engine.run.state import Record, Run, Start
@@ -132,7 +133,10 @@ def _answer(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> An
         jacobian = (
             None if excess is None else jnp.zeros((excess.shape[1], len(gradient)), excess.dtype)
         )
-        return Answer(values, computed, gradient, jacobian)
+        is_fit = residuals.suit_gauss_newton(task) and values.violation is None
+        return Answer(
+            values, computed, gradient, jacobian, Normal.blank(gradient) if is_fit else None
+        )
 
     def one_of_them() -> Answer:
         return lax.cond(wants, lambda: with_gradient(mask[0]), lambda: without(mask))

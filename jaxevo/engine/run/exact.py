@@ -6,7 +6,7 @@
 from jax import Array
 
 from jaxevo.algorithms import Batch
-from jaxevo.engine.run import stall
+from jaxevo.engine.run import residuals, stall
 from jaxevo.engine.run.state import Best, Run
 from jaxevo.engine.run.task import Task
 from jaxevo.fast import choose
@@ -23,7 +23,7 @@ def first_keys(task: Task, number: Array, count: int) -> Array | None:
 
 
 def for_the_algorithm(task: Task, batch: Batch) -> Batch:
-    return batch
+    return residuals.for_the_algorithm(task, batch)
 
 
 def begun(task: Task, run: Run, batch: Batch) -> Run:

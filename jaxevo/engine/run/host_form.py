@@ -23,7 +23,7 @@ class Form:
 
     def opened(self, returned: PyTree) -> Outputs:
         """A failure may be a bare NaN, or an array of them, whatever else is usually returned."""
-        return Outputs.of("fun", returned, self.has_aux and not _is_bare_failure(returned))
+        return Outputs.of("fun", returned, self.has_aux and not is_bare_failure(returned))
 
     def recall(self, aux: PyTree) -> None:
         """Keep to the `aux` of some points that a checkpoint holds."""
@@ -62,7 +62,7 @@ class Form:
         return jax.tree.map(_in_type_of, self.aux, rows)
 
 
-def _is_bare_failure(returned: PyTree) -> bool:
+def is_bare_failure(returned: PyTree) -> bool:
     if isinstance(returned, float):
         return math.isnan(returned)
     is_array = isinstance(returned, np.ndarray | np.generic | jax.Array)

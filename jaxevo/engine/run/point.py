@@ -10,6 +10,8 @@ from jax import Array
 from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import Jaxpr, bare
+from jaxevo.algorithms.newton.marquardt import Normal
+from jaxevo.engine.run import residuals
 from jaxevo.engine.run.noise import as_key
 from jaxevo.engine.run.outputs import joined
 from jaxevo.engine.run.task import Task
@@ -23,7 +25,7 @@ from jaxevo.engine.run.values import (
 )
 from jaxevo.fast.control import map_rows
 from jaxevo.fast.prices import Work, in_a_batch, operation_count, peak_bytes
-from jaxevo.fast.programs import equations
+from jaxevo.fast.programs import equations, has_reverse_rule
 from jaxevo.types import Args, PyTree
 
 _COSTLY = 2**17  # operations in one evaluation
@@ -48,6 +50,8 @@ def values(task: Task, run_args: Args, genome: Array, key: Array | None = None) 
 @full_precision()
 def slopes(task: Task, run_args: Args, genome: Array) -> Answer:
     """One point's values, with the gradients of its cost and of any single constraints."""
+    if task.is_fit and (answer := _normal_equations(task, run_args, genome)) is not None:
+        return answer
 
     def outputs(genome: Array) -> tuple[PyTree, Values]:
         found = values(task, run_args, genome)
@@ -61,6 +65,22 @@ def slopes(task: Task, run_args: Args, genome: Array) -> Answer:
     rows = jnp.eye(1 + len(excess), dtype=cost.dtype)
     gradients = map_rows(lambda row: pull_back((row[0], row[1:]))[0], rows)
     return Answer(found, jnp.int32(1), gradients[0], gradients[1:])
+
+
+def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer | None:
+    """`slopes` for a fit whose descents can use its residuals."""
+    is_constrained = any(each.code.outputs.limits for each in task.functions.values())
+    if is_constrained or not residuals.suit_gauss_newton(task):
+        return None
+
+    def outputs(genome: Array) -> tuple[Array, Values]:
+        found = values(task, run_args, genome)
+        return residuals.rows_in(task, found), found
+
+    mode = jax.jacrev if has_reverse_rule(task.functions["objective"].code.jaxpr) else jax.jacfwd
+    jacobian, found = mode(outputs, has_aux=True)(genome)
+    normal = Normal.of(jacobian, residuals.rows_in(task, found))
+    return Answer(found, jnp.int32(1), 2 * normal.right, normal=normal)
 
 
 def is_host(task: Task) -> bool:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo.algorithms import Batch, abilities
 from jaxevo.algorithms.base import Constraints
-from jaxevo.engine.run import audit, exact, history, log, stall
+from jaxevo.engine.run import audit, exact, history, log, residuals, stall
 from jaxevo.engine.run.state import Best, Record, Run, Start, has_converged, is_running, on_target
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values, cost_of, with_aux
@@ -182,10 +182,11 @@ def ask(task: Task, genes: Genes, run: Run) -> tuple[Proposal, Run]:
 @jax.jit
 def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer) -> Run:
     """The run after a proposal was answered."""
-    (genomes, mask, used, _), (values, computed, gradient, jacobian) = proposal, answer
+    (genomes, mask, used, _), (values, computed, gradient, jacobian, normal) = proposal, answer
     batch, best = _batch(task, genomes, mask, values, run.evals + used)
     constraints = batch.constraints and batch.constraints._replace(jacobian=jacobian)
     batch = batch._replace(gradient=gradient, constraints=constraints)
+    batch = residuals.for_the_algorithm(task, batch, normal)
     key = _keys(run.key, run.step)[1]
     logged = run.log and log.extended(run.log, run.evals, genomes, mask, values)
     run = run._replace(

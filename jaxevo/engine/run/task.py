@@ -66,6 +66,8 @@ class Task:
     keeps_ends: bool = dataclasses.field(default=False, metadata={"static": True})
     #: How many evaluations a run's log has room for; 0 if it keeps none.
     log_rows: int = dataclasses.field(default=0, metadata={"static": True})
+    #: Whether the objective is a sum of squares, with its residuals as aux.
+    is_fit: bool = dataclasses.field(default=False, metadata={"static": True})
     #: How the slots of a step are shared out among devices, if they are.
     slots: jax.sharding.Sharding | None = dataclasses.field(default=None, metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.

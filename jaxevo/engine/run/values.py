@@ -14,6 +14,7 @@ from jax import Array
 from jaxevo._core import precision
 from jaxevo._core.cost import infeasible_cost, infeasible_floor
 from jaxevo.algorithms import Algorithm, abilities
+from jaxevo.algorithms.newton.marquardt import Normal
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE
 from jaxevo.engine.storage import trees
 from jaxevo.fast import choose
@@ -77,6 +78,7 @@ class Answer(NamedTuple):
     computed: Array  # how many evaluations it took, padding included
     gradient: Array | None = None  # of the first slot's cost
     jacobian: Array | None = None  # of its `excess`
+    normal: Normal | None = None  # its normal equations, in a fit
 
 
 _IN_PLACE_OF_BOOLEANS = {

@@ -85,6 +85,8 @@ class Result:
     standard_error: Array | None = None  # of `fun`, if the objective is `noisy`
     aux: PyTree = None  # with `has_aux`, what else the objective returned at `x`
     points: Points | None = None  # with `keep_points`, the `x`, `fun` and `violation` of them all
+    x_error: PyTree = None  # from `least_squares`, the standard errors of `x`, shaped like it
+    covariance: Array | None = None  # likewise, over the flat real variables
 
     if not TYPE_CHECKING:
 
@@ -234,8 +236,11 @@ def usable(result: Result) -> np.ndarray:
 def stored(result: Result) -> dict[str, Json]:
     """`result` as a file holds it."""
     fields = vars(result) | {"x": _taken_apart(vars(result)["x"]), "history": vars(result.history)}
-    if (aux := fields.pop("aux")) is not None:
-        fields["aux"] = _taken_apart(aux)
+    for name in ("aux", "x_error"):
+        if (tree := fields.pop(name)) is not None:
+            fields[name] = _taken_apart(tree)
+    if fields["covariance"] is None:
+        del fields["covariance"]
     if (points := fields.pop("points")) is not None:
         fields["points"] = vars(points) | {"x": _taken_apart(vars(points)["x"])}
     return fields
@@ -259,6 +264,9 @@ def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
     parts = {"x": _put_together(fields["x"], like), "history": History(**fields["history"])}
     if "aux" in fields:
         parts["aux"] = _put_together(fields["aux"])
+    if (errors := fields.get("x_error")) is not None:
+        is_like_x = errors["outline"] == fields["x"]["outline"]
+        parts["x_error"] = _put_together(errors, like if is_like_x else None)
     if (points := fields.get("points")) is not None:
         parts["points"] = Points(**points | {"x": _put_together(points["x"], like)})
     return Result(**fields | parts)

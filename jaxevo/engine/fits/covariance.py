@@ -1,0 +1,88 @@
+"""The covariance of a fit's parameters: s^2 (J^T J)^-1, where s^2 is the residual variance.
+
+It comes from the singular values of J, whose columns are first scaled to length 1. So the units of
+the parameters do not matter, and the digits that J^T J would lose are kept.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.engine.gradients.curvature import product
+from jaxevo.engine.gradients.problem import Limits
+
+_NEAR_A_BOUND = 1e-3  # of a parameter's scale
+
+
+class Linear(NamedTuple):
+    """Some values at the best point, and their Jacobian."""
+
+    values: Array
+    jacobian: Array
+
+
+class Fit(NamedTuple):
+    x: Array
+    limits: Limits
+    sum_of_squares: Array
+    residuals: Linear
+    excess: Linear  # of the constraints
+    slack: Array  # within which any constraint counts as active
+    accuracy: float  # of the Jacobians, as a share of each column
+
+    @property
+    def _is_held(self) -> Array:
+        """Whole parameters, those on a bound, and those that the data push onto a near one."""
+        (lower, upper, scale, whole), (residuals, jacobian) = self.limits, self.residuals
+        rooms, slope = jnp.stack([self.x - lower, upper - self.x]), product(residuals, jacobian)
+        is_on_it = rooms <= 16 * np.finfo(self.x.dtype).eps * jnp.abs(self.x)
+        crosses = rooms * jnp.sum(jacobian**2, axis=0) < jnp.stack([slope, -slope])
+        return whole | jnp.any(is_on_it | (crosses & (rooms <= _NEAR_A_BOUND * scale)), axis=0)
+
+    def _closed(self, is_held: Array, units: Array) -> Array:
+        """The projection onto the directions that bounds and active constraints rule out."""
+        (excess, normals), held = self.excess, jnp.diag(is_held).astype(units.dtype)
+        if not len(excess):
+            return held
+        near = np.finfo(units.dtype).eps ** 0.5 * product(jnp.abs(normals), jnp.abs(self.x))
+        rows = jnp.where((excess >= -near - self.slack)[:, None] & ~is_held, normals * units, 0)
+        rows /= _lengths(rows.T, 1)[:, None]
+        return held + product(jnp.linalg.pinv(rows, rtol=self.accuracy), rows)
+
+    def errors(self) -> tuple[Array, Array]:
+        """The standard errors, and the covariance."""
+        is_held, (lower, upper, scale, _) = self._is_held, self.limits
+        jacobian = jnp.where(is_held, 0, self.residuals.jacobian)
+        units = 1 / _lengths(jacobian, 1 / jnp.where(scale > 0, scale, 1))
+        closed = self._closed(is_held, units)
+        opened = jnp.eye(len(units), dtype=units.dtype) - closed
+        matrix = jnp.concatenate([product(jacobian * units, opened), closed])
+        is_known = jnp.isfinite(self.sum_of_squares) & jnp.all(jnp.isfinite(matrix))
+        _, values, axes = jnp.linalg.svd(jnp.where(is_known, matrix, 0), full_matrices=False)
+        is_level = values <= self.accuracy * values[0]
+
+        # A residual that is 0 whatever the parameters are stands for missing data.
+        is_data = (self.residuals.values != 0) | jnp.any(self.residuals.jacobian != 0, axis=1)
+        fitted = jnp.sum(~is_level) - jnp.round(jnp.trace(closed)).astype(int)
+        freedom = (jnp.sum(is_data) - fitted).astype(units.dtype)
+        deviation = jnp.sqrt(self.sum_of_squares / jnp.maximum(freedom, 1))
+        root = product(opened, axes.T) * jnp.where(is_level, 0, 1 / values)
+
+        is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > self.accuracy
+        errors = jnp.where(
+            is_open | (freedom < 1), jnp.inf, deviation * units * _lengths(root.T, 0)
+        )
+        errors = jnp.where(lower == upper, 0, jnp.where(is_held, jnp.nan, errors))
+        errors = jnp.where(is_known, errors, jnp.nan)
+        root *= (deviation * units)[:, None]
+        has_error = jnp.isfinite(errors)
+        covariance = jnp.where(has_error[:, None] & has_error, product(root, root.T), jnp.nan)
+        return errors, jnp.where(jnp.eye(len(errors), dtype=bool), errors**2, covariance)
+
+
+def _lengths(matrix: Array, for_zeros: Array | float) -> Array:
+    """Of its columns, whose squares might overflow."""
+    most = jnp.max(jnp.abs(matrix), axis=0)
+    return jnp.where(most == 0, for_zeros, most * jnp.linalg.norm(matrix / most, axis=0))
