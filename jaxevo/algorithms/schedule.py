@@ -29,17 +29,7 @@ AXES_PASSES = 2  # over all axes in vain, since each new basin changes what the 
 #: Where they start, unless there is a new best point. Fits often have a small optimum.
 ROTATION = ANYWHERE, SMALL, PART_SMALL, ANYWHERE, BASIN, PART_ANYWHERE, PART_SMALL
 SHORT_ROTATION = BASIN, SMALL, ANYWHERE, ANYWHERE  # for the few that differences can afford
-FIT_ROTATION = (
-    SMALL,
-    PART_SMALL,
-    ANYWHERE,
-    ANYWHERE,
-    SMALL,
-    ANYWHERE,
-    PART_ANYWHERE,
-    SMALL,
-    ANYWHERE,
-)
+FIT_ROTATION = SMALL, PART_SMALL, ANYWHERE, ANYWHERE, SMALL, ANYWHERE, PART_ANYWHERE, ANYWHERE
 LEAST_GRADIENTS = 5  # by differences, that the budget must allow, or a descent gets nowhere
 LONGEST = 100  # evaluations for each variable, so that one that crawls cannot take all
 LONGEST_PARTS = 8  # unless the budget over this is more

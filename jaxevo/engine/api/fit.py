@@ -31,7 +31,7 @@ def least_squares(call: Call) -> Result:
     >>> fit = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, je.Box(0, 9, shape=2),
     ...                     key=0, max_evals=300)
     >>> print(f"{fit.x[1]:.2f} +- {fit.x_error[1]:.2f}")
-    0.76 +- 0.05
+    0.76 +- 0.06
     """
     call = _as_a_search(call)
     request = call.request(maximize=False, is_fit=True)

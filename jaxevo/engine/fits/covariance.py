@@ -71,9 +71,8 @@ class Fit(NamedTuple):
         root = product(opened, axes.T) * jnp.where(is_level, 0, 1 / values)
 
         is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > self.accuracy
-        errors = jnp.where(
-            is_open | (freedom < 1), jnp.inf, deviation * units * _lengths(root.T, 0)
-        )
+        errors = deviation * units * _lengths(root.T, 0)
+        errors = jnp.where(is_open | (freedom < 1), jnp.inf, errors)
         errors = jnp.where(lower == upper, 0, jnp.where(is_held, jnp.nan, errors))
         errors = jnp.where(is_known, errors, jnp.nan)
         root *= (deviation * units)[:, None]

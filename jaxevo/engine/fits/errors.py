@@ -75,9 +75,8 @@ def _errors(
     errors, covariance = Fit(x, limits, fun, parts[0], parts[1], slack, accuracy).errors()
 
     def of_a_part(leaf: PyTree, is_real: bool) -> Array:
-        return (
-            leaf if is_real else jnp.full(jnp.shape(getattr(leaf, "index", leaf)), np.nan, x.dtype)
-        )
+        shape = jnp.shape(leaf.index if isinstance(leaf, Picked) else leaf)
+        return leaf if is_real else jnp.full(shape, np.nan, x.dtype)
 
     leaves, tree = jax.tree.flatten(problem.point_at(errors), lambda node: isinstance(node, Picked))
     return jax.tree.unflatten(tree, list(map(of_a_part, leaves, problem.is_real))), covariance

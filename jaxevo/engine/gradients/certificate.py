@@ -147,7 +147,8 @@ class Certificate(NamedTuple):
 
         root, _, across, *_ = model.curvature
         of_hessian = product(root.T, product((there - matrix)[:size, :size], root))
-        of_normals = product((there - matrix)[size:, :size], across)
+        sizes = jnp.where(model.is_used, self._excess_noise[model.rows], 1)  # each has its units
+        of_normals = product((there - matrix)[size:, :size], across) * (sizes / sizes[:, None])
         changes = (jnp.linalg.norm(each, axis=1) for each in (of_hessian, of_normals))
         is_not_flat = jnp.all(jnp.concatenate(list(changes)) <= _TOLERANCE)
 

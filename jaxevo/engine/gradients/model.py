@@ -47,9 +47,13 @@ class Active(NamedTuple):
     def of_constraints(cls, seen: Expansion, limits: Limits, is_equality: np.ndarray) -> "Active":
         """Those that such a step ends on, when it must keep to all. At a minimum it is exact."""
         x, (lower, upper, scale, whole), count = seen.x, limits, len(is_equality)
-        is_fixed, gradient = whole | (lower == upper), cost_gradient(seen)
+        is_fixed = whole | (lower == upper)
+        # The equalities' part of the gradient changes no step, and would only add its rounding.
+        gradient = seen.gradient - product(seen.multipliers * ~is_equality, seen.jacobian)
         farthest = jnp.minimum(_NEAR_A_CONSTRAINT * scale, 2 * limits.lengths(x))
-        units = _units(jnp.diagonal(seen.hessian), _pushes(seen) / farthest, scale)
+        # What is left of the slopes sets the step, though the constraints take up most of them.
+        slopes = jnp.abs(seen.gradient) + np.finfo(x.dtype).eps ** 0.25 * _pushes(seen)
+        units = _units(jnp.diagonal(seen.hessian), slopes / farthest, scale)
         side = jnp.where(x - lower <= upper - x, -1, 1)  # of each variable's nearer bound
         active, is_known = active_rows(
             jnp.where(is_fixed, 0, -gradient * units),

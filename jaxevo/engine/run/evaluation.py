@@ -134,9 +134,8 @@ def _answer(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> An
             None if excess is None else jnp.zeros((excess.shape[1], len(gradient)), excess.dtype)
         )
         is_fit = residuals.suit_gauss_newton(task) and values.violation is None
-        return Answer(
-            values, computed, gradient, jacobian, Normal.blank(gradient) if is_fit else None
-        )
+        normal = Normal.blank(gradient) if is_fit else None
+        return Answer(values, computed, gradient, jacobian, normal)
 
     def one_of_them() -> Answer:
         return lax.cond(wants, lambda: with_gradient(mask[0]), lambda: without(mask))
