@@ -1,13 +1,16 @@
-"""Fit NIST's nonlinear regressions with the default: python -m benchmarks.nist FOLDER [NAME ...]
+"""Fit NIST's nonlinear regressions: python -m benchmarks.nist FOLDER [NAME ...]
 
 FOLDER holds the .dat files of the Statistical Reference Datasets. Each bound runs from 0 to ten
-times the starting value that is farther from 0. A run of 20,000 evaluations succeeds if it reaches
-the certified residual within 1e-6, relatively.
+times the starting value that is farther from 0. A run of `minimize` has 20,000 evaluations, and
+succeeds if it reaches the certified residual within 1e-6, relatively. One of `least_squares` has
+3,000, and must reach the certified parameters to four digits and their deviations to three.
 """
 
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,9 +61,19 @@ MODELS = {name: model for names, model in FAMILIES.items() for name in names.spl
 ROUNDING = 1e-22  # Lanczos1's certified residual, 1.4e-25, is that of rounding
 
 
-def successes(path: Path, runs: int = 32, key: int = 0, **options) -> int:
+class Dataset(NamedTuple):
+    residuals: Callable
+    space: je.Box
+    data: tuple
+    parameters: np.ndarray
+    deviations: np.ndarray
+    sum_of_squares: float
+
+
+def read(path: Path) -> Dataset:
     text, model = path.read_text(), MODELS[path.stem]
-    *starts, certain = np.array(re.findall(r"b\d+ *= *(\S+) +(\S+) +(\S+) +\S+", text), float).T
+    table = re.findall(r"b\d+ *= *(\S+) +(\S+) +(\S+) +(\S+)", text)
+    *starts, certain, deviations = np.array(table, float).T
     certified = float(re.search(r"Residual Sum of Squares: *(\S+)", text)[1])
     y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     y = np.log(y) if path.stem == "Nelson" else y
@@ -70,16 +83,23 @@ def successes(path: Path, runs: int = 32, key: int = 0, **options) -> int:
         np.where(certain < lower, 10 * certain, lower),
         np.where(certain > upper, 10 * certain, upper),
     )
-    result = je.minimize(
-        lambda b, y, *x: jnp.sum((y - model(b, *x)) ** 2),
-        je.Box(lower, upper),
-        args=(y, *x),
-        key=key,
-        runs=runs,
-        max_evals=20_000,
-        **options,
-    )
-    return int(np.sum(result.fun <= certified * (1 + 1e-6) + ROUNDING))
+    residuals = lambda b, y, *x: y - model(b, *x)  # noqa: E731
+    return Dataset(residuals, je.Box(lower, upper), (y, *x), certain, deviations, certified)
+
+
+def successes(path: Path, runs: int = 32, key: int = 0, **options) -> int:
+    own = read(path)
+    call = {"args": own.data, "key": key, "runs": runs, "max_evals": 20_000} | options
+    result = je.minimize(lambda *a: jnp.sum(own.residuals(*a) ** 2), own.space, **call)
+    return int(np.sum(result.fun <= own.sum_of_squares * (1 + 1e-6) + ROUNDING))
+
+
+def certified_fits(path: Path, runs: int = 32, key: int = 0, mark: Callable = lambda f: f) -> int:
+    own = read(path)
+    call = {"args": own.data, "key": key, "runs": runs, "max_evals": 3000}
+    result = je.least_squares(mark(own.residuals), own.space, **call)
+    is_right = np.isclose(result.x, own.parameters, 1e-4, 0)
+    return int(np.sum((is_right & np.isclose(result.x_error, own.deviations, 1e-3, 0)).all(axis=1)))
 
 
 if __name__ == "__main__":
@@ -88,4 +108,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[2:] or MODELS:
         if (path := Path(sys.argv[1]) / f"{name}.dat").exists():
-            print(f"{name}: {successes(path)} of 32", flush=True)
+            counts = f"minimize {successes(path)}, least_squares {certified_fits(path)}"
+            print(f"{name}: {counts}, of 32", flush=True)

@@ -3,7 +3,7 @@
 Each of 512 noisy spectra has 100 points and 8 parameters: two Gaussian peaks on a line. A fit
 is solved if its sum of squares is within 0.1% of that of the best fit near the true parameters, or
 below. Every side has the same bounds and float64. Each is run at a few budgets, and its CPU time
-for 95% solved is interpolated between those. Compiling is not timed.
+for 90% solved is interpolated between those. Compiling is not timed.
 """
 
 import time
@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxevo as je
 
-COUNT, NOISE, SHARE = 512, 0.05, 0.95
+COUNT, NOISE, SHARE, BATCH = 512, 0.05, 0.9, 16
 CHANNELS = np.linspace(0, 1, 100)
 # The height, place and width of each peak; then the line's level and slope.
 LOWER = np.array([0, 0, 0.005] * 2 + [-1, -1])
@@ -58,10 +58,10 @@ def random_starts(count):
 
 
 def from_many_starts(solve):
-    """Spectrum after spectrum, with its starts side by side, which was the fastest way."""
+    """Sixteen spectra at a time, with their starts side by side. No other batch was faster."""
     best = lambda one: jnp.nanmin(jax.vmap(solve, (0, None))(*one))  # noqa: E731
-    program = jax.jit(lambda *data: jax.lax.map(best, data))
-    return lambda spectra, count: program(random_starts(count), spectra)
+    program = jax.jit(lambda *data: jax.lax.map(best, data, batch_size=BATCH))
+    return lambda spectra, count: program(random_starts(count)[: len(spectra)], spectra)
 
 
 def by_optimistix(p, measured):
@@ -90,10 +90,10 @@ def by_jaxevo(spectra, evals):
 
 # Each side's fit, its budgets, and how many of the spectra it gets.
 SIDES = {
-    "jaxevo": (by_jaxevo, (60, 100, 150, 250, 400), COUNT),
-    "a compiled Levenberg-Marquardt loop": (from_many_starts(marquardt), (2, 4, 8, 16), COUNT),
-    "optimistix": (from_many_starts(by_optimistix), (4, 16), COUNT),
-    "a SciPy loop": (by_scipy, (2, 8), COUNT // 8),
+    "jaxevo": (by_jaxevo, (100, 200, 300, 400, 600), COUNT),
+    "a compiled Levenberg-Marquardt loop": (from_many_starts(marquardt), (8, 12, 16, 24), COUNT),
+    "optimistix": (from_many_starts(by_optimistix), (16, 64), COUNT // 4),
+    "a SciPy loop": (by_scipy, (4, 16), COUNT // 16),
 }
 
 

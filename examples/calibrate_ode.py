@@ -32,13 +32,14 @@ def trajectory(rates):
     return jax.lax.scan(step, jnp.log(jnp.array([8.0, 2.0])), length=STEPS)[1]
 
 
-def misfit(rates, observed):
-    return jnp.mean((trajectory(rates) - observed) ** 2)
+def residuals(rates, observed):
+    return trajectory(rates) - observed
 
 
 if __name__ == "__main__":
     observed = trajectory(TRUE_RATES) + np.random.default_rng(0).normal(0, 0.05, (STEPS, 2))
     space = je.Box(dict.fromkeys(TRUE_RATES, 0.03), 3.0, log=True)
-    result = je.minimize(misfit, space, args=(observed,), key=0, runs=4, max_evals=8000)
-    for name, value in result.best().x.items():
-        print(f"{name:11} {value:.3f}   (true {TRUE_RATES[name]})")
+    result = je.least_squares(residuals, space, args=(observed,), key=0, runs=4, max_evals=1000)
+    best = result.best()
+    for name, value in best.x.items():
+        print(f"{name:11} {value:.4f} +- {best.x_error[name]:.4f}   (true {TRUE_RATES[name]})")

@@ -49,19 +49,15 @@ def read_measurements(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return columns["x"], columns["y"]
 
 
-def residual(b, x, y):
-    return jnp.sum((y - b["b1"] * (1 - jnp.exp(-b["b2"] * x))) ** 2)
+def curve(b, x):
+    return b["b1"] * (1 - jnp.exp(-b["b2"] * x))
 
 
 def fit(x: np.ndarray, y: np.ndarray) -> je.Result:
-    """The best of 64 runs, within wide bounds taken from the scales of the data."""
+    """Within wide bounds taken from the scales of the data."""
     height, reach = np.abs(y).max(), np.abs(x).max()
     space = je.Box({"b1": -20 * height, "b2": 0.0}, {"b1": 20 * height, "b2": 50 / reach})
-    # The two parameters are strongly correlated, which suits a crossover along the line.
-    algorithm = je.SelfAdaptiveSBX(mode="line")
-    return je.minimize(
-        residual, space, args=(x, y), key=0, algorithm=algorithm, runs=64, max_evals=50_000
-    ).best()
+    return je.least_squares(lambda b: y - curve(b, x), space, key=0, max_evals=3000)
 
 
 if __name__ == "__main__":
@@ -73,5 +69,6 @@ if __name__ == "__main__":
     except (OSError, ValueError) as error:
         sys.exit(f"Cannot read {sys.argv[1]}: {error}")
     best = fit(*measurements)
-    print(f"b1 = {best.x['b1']:.8g}\nb2 = {best.x['b2']:.8g}")
+    for name, value in best.x.items():
+        print(f"{name} = {value:.8g} +- {best.x_error[name]:.4g}")
     print(f"residual sum of squares = {best.fun:.10g}")

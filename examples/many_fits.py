@@ -14,13 +14,13 @@ LOWER, UPPER = [0.0, 0.0, 0.0, 0.0], [3.0, 1.0, 3.0, 1.0]  # height and place of
 WIDTH, NOISE = 0.03, 0.05
 
 
-def spectrum(p, xp=jnp):
-    first, second = (xp.exp(-0.5 * ((CHANNELS - p[i]) / WIDTH) ** 2) for i in (1, 3))
+def spectrum(p, xp=jnp, channels=CHANNELS):
+    first, second = (xp.exp(-0.5 * ((channels - p[i]) / WIDTH) ** 2) for i in (1, 3))
     return p[0] * first + p[2] * second
 
 
-def residual(p, measured, xp=jnp):
-    return xp.sum((spectrum(p, xp) - measured) ** 2)
+def residuals(p, measured):
+    return spectrum(p) - measured
 
 
 def simulate(count, seed=0):
@@ -32,14 +32,13 @@ def simulate(count, seed=0):
 
 
 def fit(spectra, key=0):
-    return je.minimize(
-        residual,
+    return je.least_squares(
+        residuals,
         je.Box(LOWER, UPPER),
         key=key,
-        algorithm=je.SHADE(population=64, memory=8),
         runs=len(spectra),
         run_args=(spectra,),
-        max_evals=8000,
+        max_evals=400,
         history=0,
     )
 
@@ -48,3 +47,4 @@ if __name__ == "__main__":
     spectra, true_residuals = simulate(10_000)
     result = fit(spectra)
     print(f"{np.mean(result.fun <= true_residuals):.1%} of the fits beat the true peaks' residual")
+    print(f"the median error of a peak's place is {np.nanmedian(result.x_error[:, 1::2]):.1e}")

@@ -10,45 +10,66 @@ import runpy
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
 
+import jaxevo as je
 from jaxevo.studies.drawing import band, finish, new_axes
 
 ROOT = Path(__file__).parent.parent
 Names = dict[str, Any]  # an example's globals, once it has run
 
 
+def error_of(curve: Callable[[Any], Any], fit: je.Result) -> np.ndarray:
+    """The standard error of each value of a fitted `curve`, from the parameters' covariance."""
+    x, unravel = ravel_pytree(fit.x)
+    slopes = jax.jacfwd(lambda x: curve(unravel(x)))(x)
+    return np.sqrt(np.einsum("...i,ij,...j", slopes, fit.covariance, slopes))
+
+
 def calibrate_ode(found: Names) -> Figure:
     axes, lines = new_axes("A predator-prey model, fitted", "time", "population"), {}
-    time = found["STEP"] * np.arange(1, found["STEPS"] + 1)
-    fitted = np.exp(found["trajectory"](found["result"].best().x))
+    time, best = found["STEP"] * np.arange(1, found["STEPS"] + 1), found["best"]
+    fitted, error = found["trajectory"](best.x), 2 * error_of(found["trajectory"], best)
     for column, name in enumerate(["prey", "predators"]):
-        (lines[name],) = axes.plot(time, fitted[:, column])
-        axes.plot(time, np.exp(found["observed"][:, column]), ".", color=lines[name].get_color())
-    return finish(axes, lines, "dots: simulated counts; lines: the fitted model")
+        (lines[name],) = axes.plot(time, np.exp(fitted[:, column]), linewidth=0.8)
+        colour, ends = lines[name].get_color(), np.exp([fitted - error, fitted + error])
+        axes.fill_between(time, *ends[..., column], color=colour, alpha=0.3, linewidth=0)
+        axes.plot(time, np.exp(found["observed"][:, column]), ".", color=colour)
+    return finish(axes, lines, "dots: simulated counts; bands: the fit, within two standard errors")
 
 
 def fit_measurements(found: Names) -> Figure:
-    (x, y), b = found["measurements"], found["best"].x
+    (x, y), best = found["measurements"], found["best"]
     axes, grid = new_axes("A saturation curve, fitted", "x", "y"), np.linspace(0, x.max(), 200)
-    lines = {"measured": axes.plot(x, y, "o")[0]}
-    (lines["fitted"],) = axes.plot(grid, b["b1"] * (1 - np.exp(-b["b2"] * grid)))
-    return finish(axes, lines)
+    fitted, error = found["curve"](best.x, grid), error_of(lambda b: found["curve"](b, grid), best)
+    scatter = np.sqrt(best.fun / (len(x) - 2))
+    lines = {"measured": axes.errorbar(x, y, scatter, fmt="o", capsize=3)}
+    (lines["fitted"],) = axes.plot(grid, fitted)
+    axes.fill_between(grid, fitted - error, fitted + error, color="C1", alpha=0.3, linewidth=0)
+    return finish(
+        axes, lines, "bars: the residual deviation; band: one standard error of the curve"
+    )
 
 
 def many_fits(found: Names) -> Figure:
     axes, lines = new_axes("Three of the 10,000 fits", "channel", "intensity"), {}
     for run in range(3):
-        fitted = found["spectrum"](found["result"].x[run])
-        (line,) = axes.plot(found["CHANNELS"], fitted)
+        x, error = np.asarray(found["result"].x[run]), 2 * np.asarray(found["result"].x_error[run])
+        fine = np.linspace(0, 1, 400)
+        (line,) = axes.plot(fine, found["spectrum"](x, channels=fine), linewidth=0.8)
         axes.plot(found["CHANNELS"], found["spectra"][run], ".", color=line.get_color())
+        axes.errorbar(x[1::2], x[::2], error[::2], error[1::2], "none", ecolor="0.1", capsize=3)
         lines[f"run {run}"] = line
-    return finish(axes, lines, "dots: simulated spectra; lines: the two fitted peaks")
+    return finish(
+        axes, lines, "dots: spectra; bars: each peak's height and place, two standard errors"
+    )
 
 
 def network_weights(found: Names) -> Figure:

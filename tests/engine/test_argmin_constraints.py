@@ -98,6 +98,10 @@ REGULAR = {
         lambda z, a: (-z[0] - z[1], [2 * z[0] + z[1] - a, z[0] + 2 * z[1] - 1]),
         [[2 / 3, -1 / 3]],
     ),
+    "a curved vertex, in far apart units": (
+        lambda z, a: (-z[0] - z[1], [1e8 * (ball(z) - 1), z[0] - a]),
+        [[1, -(3**-0.5)]],
+    ),
     "a vertex on a bound": (lambda z, a: (-2 * z[0] - z[1], [z[0] + z[1] - a]), [[0, 1]]),
     "a concave cost": (lambda z, a: (-bowl(z, -0.6, -0.8), [ball(z) - a**2]), [[0.6, 0.8]]),
     "outside a ball": (lambda z, a: (bowl(z, 0.06, 0.08), [a**2 - ball(z)]), [[0.6, 0.8]]),
