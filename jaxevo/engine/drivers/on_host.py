@@ -15,7 +15,9 @@ from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.host_calls import Calls
+from jaxevo.engine.run.host_failures import Failures
 from jaxevo.engine.run.host_objective import HostObjective
+from jaxevo.engine.run.host_threads import keeping
 from jaxevo.engine.run.intake import FUN, has_failed
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable, Tile
@@ -47,10 +49,11 @@ class _Step:
         rows: np.ndarray,
         at: Places,
         check: Callable[[np.ndarray], object],
+        failures: Failures,
     ) -> None:
         self._host, self._at, self.mask = host, at, stepper.mask
         points, keys = stepper.ask(at)
-        self.calls = Calls(host, points, rows[at[0]], keys, check)
+        self.calls = Calls(host, points, rows[at[0]], keys, check, failures)
 
     def answers(self, stepper: Stepper, dtype: np.dtype) -> Answers | None:
         """Those that have come and that `stepper` lacks. They stay here until it has them."""
@@ -69,10 +72,12 @@ class _InHand:
     Each step has a `mask` of its own, by which what was made for it is known.
     """
 
-    def __init__(self, request: Request, table: RunTable, tile: Tile, watch: Watch) -> None:
+    def __init__(
+        self, request: Request, table: RunTable, tile: Tile, watch: Watch, failures: Failures
+    ) -> None:
         assert request.host is not None
         self._table, self.rows, self._watch = table, tile.rows, watch
-        self._host, self._dtype = request.host, request.task.space.dtype
+        self._host, self._dtype, self._failures = request.host, request.task.space.dtype, failures
         self._args = [self._host.args_for(row) for row in self.rows.tolist() if self._host.is_plain]
         self._stepper = Stepper(request.task, request.starts(tile.rows), tile.state, watch)
         self._stepper.recall(tile.rows, table.answers)
@@ -87,7 +92,7 @@ class _InHand:
         stepper = self._stepper
         if self._step is None or self._step.mask is not stepper.mask:
             at = self._in_order(stepper.pending)
-            self._step = _Step(self._host, stepper, self.rows, at, stepper.check)
+            self._step = _Step(self._host, stepper, self.rows, at, stepper.check, self._failures)
             if self._made[0] is stepper.mask:
                 self._step.calls.begin_with(self._made[1])
         return self._step
@@ -126,34 +131,58 @@ class _InHand:
         stepper.note_in(self._table, self.rows)
         return True
 
+    def note_failures(self) -> None:
+        """For a call that ends with nothing else. The number of objectives is then a guess."""
+        if answers := self._stepper.answers:
+            self._table.note(self.rows, self._stepper.result(), None, answers.by_row(self.rows))
+
     def cancel(self) -> None:
         self._present_step().calls.cancel()
 
-    def put_down(self, until: float) -> None:
-        """Keep every value there is, and those that an executor gives `until` then."""
+    def put_down(self, *, is_cut_short: bool) -> None:
+        """Keep every value there is, and wait for those under way unless the call `is_cut_short`.
+
+        What cut it short may have made calls fail, as Ctrl-C does to a simulator's process. So
+        the last failures are then left for a resume to repeat.
+        """
+        until = -math.inf if is_cut_short else math.inf
         with contextlib.ExitStack() as last:
             last.callback(self._stepper.note_in, self._table, self.rows)
             last.callback(self._take_answers)
-            self._present_step().calls.wait(until)
+            self._present_step().calls.wait(until, books_failures=not is_cut_short)
 
 
-def _objectives(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> int:
+def _is_guess(table: RunTable, rows: np.ndarray) -> bool:
+    """Whether its result holds no more than the failures of some incomplete first populations."""
+    if table.unfinished(rows) < len(rows) or next(table.tiles(rows, lambda: 1)).state is not None:
+        return False
+    return has_failed(table.result.fun[table.result.evals > 0])
+
+
+def _objectives(
+    request: Request, table: RunTable, rows: np.ndarray, watch: Watch, failures: Failures
+) -> int | None:
     """How many values the objective returns. The evaluations that show it are kept as answers.
 
-    A failure shows nothing, so they go on until one succeeds or the first population ends.
+    A failure shows nothing, so they go on until one succeeds or the first population ends. If time
+    is up before that, the answer is None.
     """
-    if table.has_begun:
+    if table.has_begun and not _is_guess(table, rows):
         return table.result.objectives
     assert request.host is not None
     host, dtype = request.host, request.task.space.dtype
     own = rows[: _tile_size(request) if host.batched else 1]
     stepper = Stepper(request.task, request.starts(own), watch=watch)
     stepper.answers = kept_for(own, table.answers, dtype)
+    has_called = False
     while stepper.answers is None or (
         has_failed(stepper.answers.values.fun) and np.any(stepper.pending)
     ):
+        if has_called and watch.is_over:
+            return None
+        has_called = True
         at = rows_of(np.nonzero(stepper.pending), slice(None if host.batched else 1))
-        step = _Step(host, stepper, own, at, lambda fun: None)
+        step = _Step(host, stepper, own, at, lambda fun: None, failures)
         try:
             step.calls.work()
         finally:
@@ -165,33 +194,50 @@ def _objectives(request: Request, table: RunTable, rows: np.ndarray, watch: Watc
 
 def solve_on_host(request: Request, table: RunTable, rows: np.ndarray, watch: Watch) -> None:
     """Finish `rows` of `table`, unless the call is stopped."""
-    objectives = _objectives(request, table, rows, watch) if request.default_is_open else 1
+    assert request.host is not None
+    failures = Failures()
+    with failures.warning_on_error(), keeping(request.host.executor):
+        _solve(request, table, rows, watch, failures)
+    failures.warn()
+
+
+def _solve(
+    request: Request, table: RunTable, rows: np.ndarray, watch: Watch, failures: Failures
+) -> None:
+    objectives = (
+        _objectives(request, table, rows, watch, failures) if request.default_is_open else 1
+    )
     with watch.compiling():
-        request = request.settled(objectives)
+        request = request.settled(objectives or 1)
         take_up(request.task, table)
         size, in_hand = _tile_size(request), list[_InHand]()
 
     def begin(tile: Tile) -> _InHand:
         in_hand[:] = [each for each in in_hand if table.unfinished(each.rows)]
-        in_hand.append(_InHand(request, table, tile, watch))
+        in_hand.append(_InHand(request, table, tile, watch, failures))
         return in_hand[-1]
 
     room = memory.spare() / (size * memory.state_bytes(request.task))
     tiles = table.tiles(rows, lambda: size, behind_first=watch.may_stop)
     try:
-        Scheduler(table, rows, watch, begin=begin, tiles=tiles, room=room).take_all()
-        _put_down(in_hand, table, until=math.inf)
+        if objectives is None:
+            begin(next(tiles))
+        else:
+            Scheduler(table, rows, watch, begin=begin, tiles=tiles, room=room).take_all()
+        _put_down(in_hand, table, is_cut_short=False)
+        for each in () if table.has_begun else in_hand:
+            each.note_failures()
     except BaseException:
         with contextlib.suppress(Exception):  # the first error is the one to report
-            _put_down(in_hand, table, until=-math.inf)
+            _put_down(in_hand, table, is_cut_short=True)
         raise
 
 
-def _put_down(in_hand: list[_InHand], table: RunTable, until: float) -> None:
+def _put_down(in_hand: list[_InHand], table: RunTable, *, is_cut_short: bool) -> None:
     """All of them, whichever raise."""
     unfinished = [each for each in in_hand if table.unfinished(each.rows)]
     with contextlib.ExitStack() as last:
         for each in unfinished:
-            last.callback(each.put_down, until)
+            last.callback(each.put_down, is_cut_short=is_cut_short)
         for each in unfinished:
             each.cancel()
