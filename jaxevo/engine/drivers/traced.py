@@ -9,6 +9,7 @@ from jax import lax
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan.request import Request
+from jaxevo.engine.run.host_failures import with_warning
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
@@ -43,10 +44,11 @@ def whole_search(task: Task, starts: Start, run_args: Args) -> Result:
         with on_trial(*_FUNCTIONS, *(() if task.version is None else _STEPS)):
             return one_after_another(*opaque(inputs))
 
-    return by_layout(
+    result = by_layout(
         in_turn=lambda: _one_at_a_time(in_turn, inputs),
         side_by_side=lambda: side_by_side.solve(*opaque(inputs)),
     )
+    return with_warning(task, result)
 
 
 _search = on_each_shard(unsplit(bounded_jit(whole_search)))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxevo._core import precision
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.host_calls import Calls
+from jaxevo.engine.run.host_failures import compiled_failures
 from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, check_shape, narrowed, with_excess_for
@@ -32,6 +33,7 @@ def traced_values(
     dtype, sign, variables = task.space.dtype, task.sign, task.space.size
     slots: PyTree = jax.ShapeDtypeStruct(mask.shape, dtype)
     shapes = Values(slots, slots if len(task.functions) > 1 else None)
+    failures = compiled_failures(task)
 
     def callback(*operands: PyTree) -> Values:
         functions, tolerance, points, keys, data, mask = jax.tree.map(np.asarray, operands)
@@ -40,9 +42,10 @@ def traced_values(
         fun, constraints, equalities = (each and each.unwrap() for each in functions)
         problem = HostObjective(fun, constraints, equalities, float(tolerance), *data)
         rows, check = np.zeros(mask.sum(), int), functools.partial(check_shape, algorithm)
-        calls = Calls(problem, rows_of(points, mask), rows, rows_of(keys, mask), check)
+        calls = Calls(problem, rows_of(points, mask), rows, rows_of(keys, mask), check, failures())
         try:
-            calls.work()
+            with failures().warning_on_error():
+                calls.work()
         finally:
             calls.cancel()
         values = calls.ledger.values(np.arange(len(rows)), float(tolerance), dtype)
