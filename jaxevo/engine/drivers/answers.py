@@ -68,6 +68,21 @@ def shaped_like(model: Values, values: Values, dtype: np.dtype) -> Values:
     return Values._make(map(part, values, model, (np.nan, np.inf, np.nan)))
 
 
+def _with_even_failures(parts: Sequence[Answers]) -> list[Answers]:
+    """Constraints that failed at every point of a part get as many columns as the others have."""
+    excesses = [part.values.excess for part in parts]
+    width = max((each.shape[1] for each in excesses if each is not None), default=0)
+
+    def widened(values: Values) -> Values:
+        excess: PyTree = values.excess
+        if excess is None or excess.shape[1] == width or not np.isnan(excess).any(axis=1).all():
+            return values
+        excess = np.full((len(excess), width), np.nan, excess.dtype)
+        return values._replace(excess=excess)
+
+    return [part._replace(values=widened(part.values)) for part in parts]
+
+
 def together(parts: Sequence[Answers], dtype: np.dtype) -> Answers:
     """If the points have different numbers of constraints, only their violations are kept."""
 
@@ -75,6 +90,7 @@ def together(parts: Sequence[Answers], dtype: np.dtype) -> Answers:
         is_known = not has_failed(values.fun)
         return is_known, is_known or values.fun.ndim > 1 or values.violation is not None
 
+    parts = _with_even_failures(parts)
     model = max((part.values for part in parts), key=says_most)
     parts = [part._replace(values=shaped_like(model, part.values, dtype)) for part in parts]
     excesses = [part.values.excess for part in parts]
