@@ -226,13 +226,14 @@ class Simulator:
 
 
 class OnTheHost(InAFolder):
-    @initialize(how=st.sampled_from(["one by one", "executor", "batched"]))
+    @initialize(how=st.sampled_from(["one by one", "executor", "batched", "timed"]))
     def begin(self, how):
         self.how, self.simulator = how, Simulator(self.kind)
 
     def search(self, simulator, checkpoint=None):
         fun = je.host(simulator.one, executor=AtOnce() if self.how == "executor" else None)
         fun = je.host(simulator.many, batched=True) if self.how == "batched" else fun
+        fun = je.host(simulator.one, timeout=600) if self.how == "timed" else fun
         call = {"key": 0, "runs": 2, "run_args": (np.arange(2),), "history": 0}
         if self.kind == "constrained":
             call |= {"constraints": je.host(simulator.wall), "equalities": je.host(simulator.line)}
