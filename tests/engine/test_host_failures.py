@@ -8,8 +8,9 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -49,8 +50,9 @@ def release():
     event = threading.Event()
     yield event
     event.set()
-    for thread in our_threads():
-        thread.join(PATIENCE)
+    until = time.monotonic() + PATIENCE
+    while our_threads() and time.monotonic() < until:
+        time.sleep(0.01)
     assert not our_threads()
 
 
@@ -256,10 +258,25 @@ def test_a_time_limit_ends_a_search_in_which_all_calls_hang(algorithm, workers, 
         marked = je.host(fun, workers=workers, timeout=SHORT)
         result = search(marked, stop=je.Stop(seconds=0.01), **call)
     assert result.status == je.Status.STOPPED and np.isnan(result.fun)
-    assert 0 < result.evals == sum(each.is_alive() for each in our_threads()) < 8
+    assert 0 < result.evals == sum(each.is_alive() for each in our_threads())
+    assert algorithm or result.evals == 1
     release.set()
     result = search(je.host(fun), **call)
     assert (result.evals, result.objectives) == (200, 1 if algorithm else 2)
+
+
+def test_a_time_limit_that_passes_before_a_worker_is_free_gives_one_value():
+    class Busy(ThreadPoolExecutor):
+        ignored = 0
+
+        def submit(self, *args):
+            self.ignored += 1
+            return Future() if self.ignored <= 8 else super().submit(*args)
+
+    with Busy(1) as pool:
+        result = search(je.host(math.fsum, executor=pool), stop=je.Stop(seconds=0.01))
+    assert (result.status, result.evals) == (je.Status.STOPPED, 1)
+    assert result.fun == np.float32(math.fsum(result.x))
 
 
 @pytest.mark.parametrize("more", [{"workers": 2}, {"timeout": PATIENCE}])

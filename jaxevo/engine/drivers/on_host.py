@@ -131,8 +131,19 @@ class _InHand:
         stepper.note_in(self._table, self.rows)
         return True
 
+    @property
+    def has_answers(self) -> bool:
+        return self._stepper.answers is not None
+
+    def make_one_call(self) -> None:
+        stepper = self._stepper
+        at = rows_of(np.nonzero(stepper.pending), slice(None if self._host.batched else 1))
+        self._step = _Step(self._host, stepper, self.rows, at, stepper.check, self._failures)
+        self._step.calls.work()
+        self.put_down(is_cut_short=False)
+
     def note_failures(self) -> None:
-        """For a call that ends with nothing else. The number of objectives is then a guess."""
+        """The number of objectives in the table is then a guess."""
         if answers := self._stepper.answers:
             self._table.note(self.rows, self._stepper.result(), None, answers.by_row(self.rows))
 
@@ -225,12 +236,20 @@ def _solve(
         else:
             Scheduler(table, rows, watch, begin=begin, tiles=tiles, room=room).take_all()
         _put_down(in_hand, table, is_cut_short=False)
-        for each in () if table.has_begun else in_hand:
-            each.note_failures()
+        _see_to_a_result(in_hand, table)
     except BaseException:
         with contextlib.suppress(Exception):  # the first error is the one to report
             _put_down(in_hand, table, is_cut_short=True)
         raise
+
+
+def _see_to_a_result(in_hand: list[_InHand], table: RunTable) -> None:
+    """Time may be up before a worker has begun, or when there are only failures."""
+    if not (table.has_begun or any(each.has_answers for each in in_hand)):
+        in_hand[0].make_one_call()
+    if not table.has_begun:
+        for each in in_hand:
+            each.note_failures()
 
 
 def _put_down(in_hand: list[_InHand], table: RunTable, *, is_cut_short: bool) -> None:
