@@ -167,7 +167,8 @@ def test_a_noisy_objective_keeps_its_settings_and_its_draws():
 
 def test_a_compiled_search_warns_once_each_time(layout):
     fun = je.host(fragile, workers=2, timeout=PATIENCE, on_error="nan")
-    compiled, expected = jax.jit(lambda key: search(fun, key=key).x), search(je.host(holed)).x
+    compiled = jax.jit(lambda key: search(fun, key=key).x)
+    expected = jax.jit(lambda key: search(je.host(holed), key=key).x)(0)
     for _ in range(2):
         with one_warning(r"fun failed at \d+ of 24 points"):
             assert_same_bits(compiled(0), expected)
