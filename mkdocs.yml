@@ -35,6 +35,7 @@ nav:
       - glossary.md
   - Your problem:
       - objectives.md
+      - fitting.md
       - fronts.md
       - discrete.md
       - noise.md

@@ -15,6 +15,7 @@ from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run import point
 from jaxevo.engine.run.compiling import interruptible_jit
 from jaxevo.engine.run.host_calls import Calls
+from jaxevo.engine.run.host_failures import Failures
 from jaxevo.engine.run.residuals import RESIDUALS
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values
@@ -170,9 +171,10 @@ def _values_at(request: Request, points: PyTree, runs: np.ndarray) -> Values:
     assert host is not None
     numbers = np.asarray(request.runs, np.uint32)[runs]
     keys = np.c_[np.tile(task.key, (len(runs), 1)), numbers] if task.noise else None
-    calls = Calls(host, points, runs, keys, lambda fun: None)
+    calls = Calls(host, points, runs, keys, lambda fun: None, failures := Failures())
     try:
         calls.work()
     finally:
         calls.cancel()
+    failures.warn()
     return calls.ledger.values(np.arange(len(runs)), host.equality_tolerance, task.space.dtype)
