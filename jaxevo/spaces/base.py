@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxevo._core import checks
 from jaxevo.spaces.reals import Reals
+from jaxevo.spaces.structure import PointStructure
 from jaxevo.types import PyTree
 
 
@@ -62,6 +63,11 @@ class Space(abc.ABC):
     def _reals(self) -> int:
         """How many of the genes are real numbers."""
         return self.size if isinstance(self.genes, Reals) else 0
+
+    @property
+    def _genome_structure(self) -> PointStructure | None:
+        """That of a point, if a genome is its real variables in order."""
+        return None
 
     def _which_are_real(self, x: PyTree) -> PyTree:
         """For each leaf of a point, whether it holds variables between bounds."""

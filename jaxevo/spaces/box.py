@@ -161,6 +161,10 @@ class Box(Space):
         return self.size
 
     @property
+    def _genome_structure(self) -> PointStructure:
+        return self._structure
+
+    @property
     def lower(self) -> PyTree:
         """The lower bounds, with the structure of a point."""
         return self._structure.unflatten(self._bounds[0].astype(self.dtype))

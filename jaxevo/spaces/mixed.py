@@ -10,7 +10,7 @@ from jaxevo.spaces.box import Box
 from jaxevo.spaces.choice import Choice
 from jaxevo.spaces.mixed_genes import MixedGenes
 from jaxevo.spaces.reals import Reals
-from jaxevo.spaces.structure import by_name
+from jaxevo.spaces.structure import PointStructure, by_name
 from jaxevo.types import Args, PyTree
 
 
@@ -73,6 +73,15 @@ class Mixed(Space):
     @property
     def _reals(self) -> int:
         return sum(part._reals for part in self._parts)
+
+    @property
+    def _genome_structure(self) -> PointStructure | None:
+        boxes = [part._structure for part in self._parts if isinstance(part, Box)]
+        if len(boxes) < len(self._parts):
+            return None
+        blank = self._tree.unflatten([box.tree.unflatten([0] * len(box.shapes)) for box in boxes])
+        shapes = tuple(shape for box in boxes for shape in box.shapes)
+        return PointStructure(jax.tree.structure(blank), shapes)
 
     @property
     def _suited(self) -> str:

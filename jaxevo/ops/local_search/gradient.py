@@ -39,7 +39,8 @@ class GradientSearch(LocalSearch[_Descent]):
     infinite or press against a bound are taken as 0.
 
     Args:
-        optimizer: By default L-BFGS. Reuse the object, since each new one compiles anew.
+        optimizer: By default L-BFGS. In a search it sees a point's pytree, so masks work.
+            Reuse the object, since each new one compiles anew.
         n_it: The most evaluations in one search.
 
     >>> from jaxevo import Box
