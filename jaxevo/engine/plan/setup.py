@@ -20,6 +20,7 @@ from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.plan.tracing import with_current_algorithm
 from jaxevo.engine.run import audit, steps
 from jaxevo.engine.run.task import Noise, StallRule, Task
+from jaxevo.ops.optimizers import with_optimizers_for
 from jaxevo.spaces import Space
 from jaxevo.spaces.options import picks_in
 from jaxevo.types import AnyArray, Key, PyTree, Scalar
@@ -111,6 +112,8 @@ class Setup:
                 f"target={self.target!r} has no meaning for several objectives; leave it out."
             )
         space, sign = algorithm.search_space(self.space), -1.0 if self.maximize else 1.0
+        if self.origin is None or self.origin.format > 2:  # until then an optimiser saw one vector
+            algorithm = with_optimizers_for(space, algorithm)
 
         def in_dtype(value: ArrayLike) -> AnyArray:
             """One dtype for every rate, so that 1, 1.0 and an array share a compiled program."""
