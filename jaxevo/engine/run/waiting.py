@@ -27,6 +27,8 @@ class Waiting(NamedTuple):
     keys: Array | None = None  # for a noisy objective
     #: In `AskTell`, which of constraints and equalities were given, as keys that hold nothing.
     limits: dict[str, None] | None = None
+    #: In `AskTell`, what `add` needs in order to ask again.
+    undo: PyTree = None
 
 
 class Added(NamedTuple):
@@ -65,6 +67,19 @@ def told(
     *,
     masked_too: bool,
 ) -> Waiting:
+    """Waiting again, once the run has `answered`."""
+    return for_next(task, answered(task, number, waiting, values, added, masked_too=masked_too))
+
+
+def answered(
+    task: Task,
+    number: Array,
+    waiting: Waiting,
+    values: Values,
+    added: Added | None = None,
+    *,
+    masked_too: bool,
+) -> Record:
     """The run after `values`, which were computed for the `masked_too` rows or only the wanted."""
     record, genomes, mask, *_ = waiting
     if record is None:
@@ -79,7 +94,7 @@ def told(
             lambda: last,
         )
         record = record._replace(run=run if added is None else steps.add(task, run, *added))
-    return for_next(task, history.write(task, record))
+    return history.write(task, record)
 
 
 def _best_of_both(
