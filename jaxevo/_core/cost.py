@@ -2,8 +2,12 @@
 
 Infeasible points take the top sixteenth of the positive floats, in order of violation. Those
 lie above 2.5e33 in float32 and 2.6e269 in float64, and the violation loses its last four bits.
+
+The derivative of such a cost would overflow, so it is counted in units of `infeasible_floor`.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -20,11 +24,35 @@ def _floor_bits(dtype: np.dtype) -> np.ndarray:
     return np.array(infeasible_floor(dtype), dtype).view(f"int{8 * dtype.itemsize}")
 
 
+@jax.custom_jvp
 def infeasible_cost(violation: Array) -> Array:
     """The cost of a positive violation. Positive floats are ordered as their bits are."""
     floor = _floor_bits(violation.dtype)
     bits = lax.bitcast_convert_type(violation, floor.dtype)
     return lax.bitcast_convert_type(floor + (bits >> 4), violation.dtype)
+
+
+@infeasible_cost.defjvp
+def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Between powers of two it is linear: 16 steps of the violation make one of the cost."""
+    (violation,), (tangent,) = primals, tangents
+    cost = infeasible_cost(violation)
+    return cost, tangent / _power_below(violation) * (
+        _power_below(cost) / infeasible_floor(cost.dtype) / 16
+    )
+
+
+def _power_below(x: Array) -> Array:
+    """The greatest power of two that is at most `x`; for a subnormal or 0, infinity."""
+    exponent = np.array(np.inf, x.dtype).view(_floor_bits(x.dtype).dtype)
+    bits = lax.bitcast_convert_type(x, exponent.dtype) & exponent
+    return lax.bitcast_convert_type(jnp.where(bits == 0, exponent, bits), x.dtype)
+
+
+def moving_as_share(cost: Array, whole: Array) -> Array:
+    """A number that is of use only for its derivative: that of `cost` over a fixed `whole`."""
+    floor = np.array(infeasible_floor(cost.dtype), cost.dtype)
+    return cost * lax.stop_gradient(jnp.where(cost < floor, 1, floor) / whole)
 
 
 def violation_in(cost: Array) -> Array:

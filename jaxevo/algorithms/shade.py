@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
+from jaxevo._core.cost import moving_as_share
 from jaxevo.algorithms.abilities import Finishes
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import everyone, has_collapsed
 from jaxevo.fast import compute_once, order, put_row, take, update_if
 from jaxevo.fast.indexing import put_rows, replace_rows, take_of_both, take_together
 from jaxevo.fast.running import sums
+from jaxevo.fast.tangents import moving_as
 from jaxevo.ops._common import Population, like
 from jaxevo.ops.selection.mating import someone_else
 from jaxevo.spaces import Reals
@@ -119,7 +121,10 @@ class SHADE(Algorithm[State], Finishes):
         # Eighths: the gain cannot overflow, nor its reciprocal be flushed to zero.
         gain = jnp.where(better & (members.cost < jnp.inf), members.cost / 8 - batch.cost / 8, 0)
         learnt = jnp.max(gain) > 0
-        weight, (f, cr) = compute_once(gain / jnp.where(learnt, jnp.max(gain), 1)), state.used
+        most = jnp.where(learnt, jnp.max(gain), 1)  # which cancels in the means
+        shares = moving_as_share(members.cost, most) / 8 - moving_as_share(batch.cost, most) / 8
+        weight = moving_as(gain / most, jnp.where(gain > 0, shares, 0))
+        weight, (f, cr) = compute_once(weight), state.used
         squares, of_f, of_cr, total = sums(weight * f**2, weight * f, weight * cr, weight)
         means = Controls(squares / of_f, of_cr / total)
         remember = lambda memory: put_row(memory, state.slot, means)  # noqa: E731

@@ -164,9 +164,26 @@ def test_through_the_restarts_of_cma_es(layout):
 def test_with_a_constraint(name, layout):
     function = functools.partial(travels, algorithm_named(name), steps=4, limit=lambda x: x @ x - 4)
     both = jax.jit(jax.value_and_grad(function))
-    if name != "SHADE":  # whose memory weighs gains in violation, which have no derivative
-        assert_matches_differences(lambda inputs: both(inputs, SMOOTH), 1e-4, 2e-3)
+    assert_matches_differences(lambda inputs: both(inputs, SMOOTH), 1e-4, 2e-3)
     assert all(np.all(np.isfinite(both(np.zeros(4), case)[1])) for case in CASES)
+
+
+@pytest.mark.alternating
+@pytest.mark.parametrize("dtype", [np.float32, *thorough(np.float64)])
+def test_shade_weighs_the_gains_of_infeasible_points_with_their_derivative(dtype, layout):
+    """Between powers of two a cost is linear in the violation, so the weights are known."""
+    before, gains = np.array([1.9, 1.5, 1.7, 1.8]), np.array([0.4, 0.1, 0.2, 0.3])
+
+    def remembered(gains):
+        search, zeros = je.AskTell(je.SHADE(population=4), je.Box(-1, 1, dtype=dtype)), np.zeros(4)
+        state = search.init(0, search.first(0), zeros, constraints=before / 2**20)
+        later = search.tell(state, zeros, constraints=(before - gains) / 2**20)
+        return later.record.run.state.memory.cr[0], state.record.run.state.used.cr
+
+    modes = jax.jacfwd, jax.jacrev
+    for slopes, cr in jax.jit(lambda: [m(remembered, has_aux=True)(gains) for m in modes])():
+        expected = (cr - np.average(cr, weights=gains)) / gains.sum()
+        np.testing.assert_allclose(slopes, expected, atol=1e-4 * np.abs(expected).max())
 
 
 def last_mean(sigma, key):
