@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxevo._core import checks
 from jaxevo._core.function import Function
@@ -33,6 +35,27 @@ def rate(default: float | None, low: float = 0.0, high: float = 1.0) -> Any:
     0.9
     """
     return setting(default, functools.partial(checks.real, low=low, high=high), traced=True)
+
+
+def scheduled(default: float | None, low: float, high: float) -> Any:
+    """A `rate`, or a function from a count of steps to one, which may also give 0."""
+
+    def check(name: str, value: object) -> object:
+        if not callable(value):
+            return checks.real(name, value, low, high)
+        try:
+            found = jax.eval_shape(lambda step: value(step), np.int32(0))
+        except TypeError as error:
+            raise TypeError(
+                f"{name}={value!r} must be a number, or a function of the generation that JAX can "
+                "trace, such as optax.linear_schedule(0.1, 0.01, 500)."
+            ) from error
+        if getattr(found, "shape", None) != ():
+            raise TypeError(f"{name}(0) gave {found}; a schedule must give one number.")
+        checks.real(f"{name}(0)", value(jnp.int32(0)), 0.0, high)
+        return Function.of(value, trace_floats=True)
+
+    return setting(default, check, traced=True)
 
 
 def size(default: int | None, low: int, high: int = 10_000_000) -> Any:

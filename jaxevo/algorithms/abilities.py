@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxevo._core.cost import infeasible_floor
 from jaxevo.algorithms.base import Algorithm, Batch, OwnGenes
+from jaxevo.fast import index_of_min, take
 from jaxevo.fast.linalg import weighted_sum
 from jaxevo.ops._common import Population
 from jaxevo.ops.survival.replacement import admitted
@@ -110,6 +111,22 @@ def centre(algorithm: Algorithm, genes: Reals, state: PyTree, batch: Batch) -> G
     weights = (batch.cost < infeasible_floor(genes.dtype)).astype(genes.dtype)
     weights = jnp.where(jnp.any(weights > 0), weights, batch.mask)
     return weighted_sum(weights / jnp.maximum(jnp.sum(weights), 1), batch.x)
+
+
+class HasPosition(abc.ABC):
+    """An algorithm that can say from its state alone where it stands, for `AskTell.centre`."""
+
+    @abc.abstractmethod
+    def position(self, genes: OwnGenes, state: Any) -> Genomes | None:
+        """One genome, or None if it stands at the best point so far."""
+
+
+def position(algorithm: Algorithm, genes: OwnGenes, state: PyTree) -> Genomes | None:
+    """Usually the best member, if the state is a `Population` or has such `members`."""
+    if isinstance(algorithm, HasPosition):
+        return algorithm.position(genes, state)
+    members = state if isinstance(state, Population) else getattr(state, "members", None)
+    return take(members.x, index_of_min(members.cost)) if isinstance(members, Population) else None
 
 
 class SpansSteps(abc.ABC):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxevo import random
 from jaxevo._core.cost import infeasible_floor
 from jaxevo._core.settings import as_operators, setting
-from jaxevo.algorithms.abilities import Absorbs
+from jaxevo.algorithms.abilities import Absorbs, HasPosition
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import (
     best_of,
@@ -62,7 +62,7 @@ def _uphill_share(genes: Genes, cycle: Cycle) -> Array:
     return haste * last * (first / last) ** (left / length)
 
 
-class Annealing(Algorithm[State], Absorbs):
+class Annealing(Algorithm[State], Absorbs, HasPosition):
     """Simulated annealing, the default on a `Permutation` and on choices alone.
 
     Each step tries `population` mutations of one point, and moves to the best of those that pass
@@ -169,6 +169,9 @@ class Annealing(Algorithm[State], Absorbs):
         return state.mobility + pace * jnp.where(
             tries > 0, sums / jnp.maximum(tries, 1) - state.mobility, 0
         )
+
+    def position(self, genes: Genes, state: State) -> Array:
+        return state.point.x
 
     def absorb(self, genes: Genes, state: State, batch: Batch) -> State:
         told = best_of(batch)

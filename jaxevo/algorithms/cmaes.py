@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevo._core.settings import choice, flag
-from jaxevo.algorithms.abilities import Absorbs, HasCentre, SpansSteps
+from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasPosition, SpansSteps
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.cma import CMA, usual_population
@@ -19,7 +19,7 @@ class State(NamedTuple):
     restarts: Array
 
 
-class CMAES(Algorithm[State], Absorbs, SpansSteps, HasCentre):
+class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
     """CMA-ES with the active update, bounds, and restarts that double the population (IPOP).
 
     It learns the covariance of a normal distribution, and so the scales of the variables and
@@ -88,6 +88,9 @@ class CMAES(Algorithm[State], Absorbs, SpansSteps, HasCentre):
         return ~state.cma.samples.is_empty
 
     def centre(self, genes: Reals, state: State, batch: Batch) -> Array:
+        return state.cma.centre(genes)
+
+    def position(self, genes: Reals, state: State) -> Array:
         return state.cma.centre(genes)
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:

@@ -6,6 +6,7 @@ PGPE: Sehnke et al. (2010), https://doi.org/10.1016/j.neunet.2009.12.004, here w
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasTraits, Traits
+from jaxevo._core import checks
+from jaxevo._core.settings import scheduled
+from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasPosition, HasTraits, Traits
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of, everyone
 from jaxevo.algorithms.starts import span
@@ -26,23 +29,24 @@ from jaxevo.spaces import Reals
 from jaxevo.types import Cost, PyTree
 
 _SIGMA = 0.05  # by default, as a share of the starting range
+_DECAY = 0.999
 _LOOK_EVERY = 16  # generations between evaluations of the mean itself
 
 
 class State(NamedTuple):
     mean: Array
-    scale: Array  # of the deviations, against their first: one number, or one for each variable
+    scale: Array  # of the deviations, against `sigma`: one number, or one for each variable
     memory: PyTree  # the optimiser's
     generation: Array
     is_last: Array  # whether the budget ends with the next generation
     least: Cost  # of the last generation
 
 
-class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasTraits):
+class _GradientEstimate(Algorithm[State], Absorbs, HasPosition, HasCentre, HasTraits):
     """Mirrored samples around a mean, ranked, and an optimiser that follows their slope."""
 
     population: int = size(64, 2)
-    sigma: float | None = rate(None, 1e-30, 1e30)
+    sigma: float | Callable[[Array], Any] | None = scheduled(None, 1e-30, 1e30)
     learning_rate: float | None = rate(None, 0.0, 1e30)
     optimizer: Any = optimizer_setting()
 
@@ -64,14 +68,22 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasTraits):
     def _next_scale(self, genes: Reals, state: State, x: Array, weights: Array) -> Array:
         """After the samples `x`, whose centred ranks, over their number, are `weights`."""
 
-    def _first_sigma(self, genes: Reals) -> Array:
-        if self.sigma is not None:
-            return jnp.where(genes.width > 0, self.sigma, 0).astype(genes.dtype)
+    def _scheduled(self, genes: Reals, generation: Array) -> Array:
+        """Where a schedule gives no usable deviation, the samples are the mean."""
+        assert callable(self.sigma)
+        sigma = jnp.asarray(self.sigma(generation), genes.dtype)
+        return jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 0)
+
+    def _sigma(self, genes: Reals, state: State) -> Array:
+        """This generation's deviations, but for their `scale`."""
+        sigma = self._scheduled(genes, state.generation) if callable(self.sigma) else self.sigma
+        if sigma is not None:
+            return jnp.where(genes.width > 0, sigma, 0).astype(genes.dtype)
         return _SIGMA * jnp.where(span(genes) > 0, span(genes), genes.width)
 
     def _standard(self, genes: Reals, state: State) -> Array:
         """What turns a sample's step into standard normal numbers; 0 for a fixed variable."""
-        sigma = self._first_sigma(genes) * state.scale
+        sigma = self._sigma(genes, state) * state.scale
         return compute_once(jnp.where(sigma > 0, 1 / sigma, 0))
 
     @property
@@ -99,7 +111,7 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasTraits):
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         sigma, most = (
-            compute_once(self._first_sigma(genes) * state.scale),
+            compute_once(self._sigma(genes, state) * state.scale),
             np.finfo(genes.dtype).max,
         )
         finite = compute_once(Reals(*(jnp.clip(bound, -most, most) for bound in genes)))
@@ -141,12 +153,18 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasTraits):
         move, memory = proposed(self._optimizer, state.memory, state.mean, level, weighted_z)
         # The fewer samples there are for each variable, the less an estimate is to be trusted.
         trust = min(0.5, math.sqrt(self.population / genes.size) / 2)
-        first = (
-            trust * self._first_sigma(genes) if self.learning_rate is None else self.learning_rate
+        step = (
+            trust * self._sigma(genes, state) if self.learning_rate is None else self.learning_rate
         )
-        return first * state.scale * move, memory
+        if self.learning_rate is not None and callable(self.sigma):
+            first, now = (self._scheduled(genes, at) for at in (jnp.int32(0), state.generation))
+            step *= jnp.where(now < first, now / first, 1)
+        return step * state.scale * move, memory
 
     def centre(self, genes: Reals, state: State, batch: Batch) -> Array:
+        return state.mean
+
+    def position(self, genes: Reals, state: State) -> Array:
         return state.mean
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:
@@ -154,7 +172,10 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasTraits):
         return choose(told.cost < state.least, state._replace(mean=told.x, least=told.cost), state)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
-        return {"scale": state.scale if state.scale.ndim == 0 else mean_of(state.scale)}
+        found = {"scale": state.scale if state.scale.ndim == 0 else mean_of(state.scale)}
+        if callable(self.sigma):
+            found["sigma"] = self._scheduled(genes, state.generation)
+        return found
 
 
 class OpenES(_GradientEstimate):
@@ -162,14 +183,17 @@ class OpenES(_GradientEstimate):
 
     It draws mirrored pairs around a mean, estimates the gradient from their ranks, and hands that
     to an optimiser. The mean starts at `x0`, or else at random. It is evaluated itself every 16
-    generations and in the last. The history holds the deviations' `scale`, against their first.
+    generations and in the last. The history holds the deviations' `scale`, against `sigma`,
+    and `sigma` too if that is a schedule.
 
     Args:
         population: Evaluations in a generation.
         sigma: The first deviation, in the variables' units; by default 5% of the starting range.
+            Or an optax schedule of the generation, from 0, which takes the place of `decay`.
         learning_rate: Adam's first, likewise; by default a share of `sigma` that is smaller with
             more variables. It shrinks with the deviation.
-        optimizer: Any of optax's, in place of that. Reuse the object: a new one compiles anew.
+        optimizer: Any of optax's, in place of that. It sees a point's pytree, so masks work.
+            Reuse the object: a new one compiles anew.
         decay: What the deviation is multiplied by in each generation, down to 1% of the first.
 
     >>> import optax
@@ -177,13 +201,23 @@ class OpenES(_GradientEstimate):
     0.999
     """
 
-    decay: float = rate(0.999)
+    decay: float = rate(_DECAY)
+
+    def _check(self) -> None:
+        super()._check()
+        if callable(self.sigma) and (
+            checks.is_traced(self.decay) or not np.isclose(self.decay, [_DECAY, 1], 1e-7).any()
+        ):
+            raise ValueError(
+                f"decay={self.decay} is for a sigma that is a number; put it into the schedule, "
+                "as in optax.exponential_decay(0.1, 1, 0.99)."
+            )
 
     def _first_scale(self, genes: Reals) -> Array:
         return jnp.ones((), genes.dtype)
 
     def _next_scale(self, genes: Reals, state: State, x: Array, weights: Array) -> Array:
-        return jnp.maximum(self.decay * state.scale, 0.01)
+        return state.scale if callable(self.sigma) else jnp.maximum(self.decay * state.scale, 0.01)
 
 
 class PGPE(_GradientEstimate):
@@ -192,7 +226,8 @@ class PGPE(_GradientEstimate):
     A deviation grows if the pairs that went far in that variable ranked well, and shrinks if not.
 
     Args:
-        population, sigma, learning_rate, optimizer: As in `OpenES`.
+        population, sigma, learning_rate, optimizer: As in `OpenES`. What is learnt multiplies
+            a schedule.
         sigma_rate: The deviations' learning rate. None changes by over a fifth in a generation.
 
     >>> PGPE(sigma=0.1).sigma_rate

@@ -148,5 +148,9 @@ class Polished(Wrapper):
     def centre(self, genes: Reals, state: State, batch: Batch) -> Genomes:
         return choose(state.polishing, state.best.x, super().centre(genes, state, batch))
 
+    def position(self, genes: Reals, state: State) -> Genomes | None:
+        inner = super().position(genes, state)
+        return None if inner is None else choose(state.polishing, state.best.x, inner)
+
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:
         return super().diagnostics(genes, state) | {"polish_evals": state.local_evals}

@@ -24,6 +24,7 @@ class Wrapper(
     able.WindsUp,
     able.PlansBudget,
     able.HasCentre,
+    able.HasPosition,
     able.SpansSteps,
     able.HasTraits,
 ):
@@ -123,6 +124,9 @@ class Wrapper(
 
     def centre(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
         return able.centre(self.algorithm, genes, self._inner(state), batch)
+
+    def position(self, genes: OwnGenes, state: Any) -> Genomes | None:
+        return able.position(self.algorithm, genes, self._inner(state))
 
     def is_mid_generation(self, state: Any) -> Array:
         return able.is_mid_generation(self.algorithm, self._inner(state))

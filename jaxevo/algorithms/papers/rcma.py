@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxevo import ops, random
 from jaxevo._core.settings import part
-from jaxevo.algorithms.abilities import Absorbs
+from jaxevo.algorithms.abilities import Absorbs, HasPosition
 from jaxevo.algorithms.base import Algorithm, Batch, count, operator, rate, size
 from jaxevo.algorithms.breeding import better_first, everyone, mutate
 from jaxevo.fast import branch, choose, compute_once, index_of_max, index_of_min, take, update_if
@@ -71,7 +71,7 @@ class State(NamedTuple):
     evals: Array
 
 
-class RCMA(Algorithm[State], Absorbs):
+class RCMA(Algorithm[State], Absorbs, HasPosition):
     """A steady-state memetic algorithm with crossover hill-climbing.
 
     Distant parents have one mutated child. If it beats the worst member, and otherwise one time
@@ -177,6 +177,9 @@ class RCMA(Algorithm[State], Absorbs):
             local_evals=state.local_evals + climbing.astype(np.int32),
             evals=state.evals + 1,
         )
+
+    def position(self, genes: Reals, state: State) -> Array:
+        return state.members.best_member.x
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:
         return state._replace(members=Ranked.of(admitted(state.members.all, batch.x, batch.cost)))

@@ -1,8 +1,9 @@
 """The search as pure functions, for the user's own `scan`, `vmap` and `shard_map`."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,13 @@ from jax.typing import ArrayLike
 from jaxevo import random
 from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
-from jaxevo.algorithms import Algorithm
+from jaxevo.algorithms import Algorithm, abilities
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options
 from jaxevo.engine.plan.starts import encoded
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.intake import as_array
+from jaxevo.engine.run.intake import as_array, rows_in
 from jaxevo.engine.run.noise import told_noise
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
@@ -46,6 +47,17 @@ from jaxevo.types import Genomes, Key, PyTree
 T = TypeVar("T")
 
 _RUN = cast(Array, np.int32(0))  # whose key is `fold_in(key, 0)`, as in `minimize`
+
+# Who has seen the points that a state waits for: nobody; the user; or the user, before `add`
+# put others in their place.
+_UNSEEN, _SEEN, _REPLACED = map(np.int32, range(3))
+
+
+class _Undo(NamedTuple):
+    """A state has asked already, but an algorithm absorbs points only between a tell and an ask."""
+
+    before: tuple[Array | None, ...]  # those leaves of the algorithm's state that its ask changed
+    points: Array | np.int32  # one of the three above
 
 
 class AskTell:
@@ -149,7 +161,7 @@ class AskTell:
     def ask(self, state: Waiting) -> tuple[PyTree, Array, Waiting]:
         """A fixed number of points, a mask of those whose values count, and the state."""
         _record_in(state)
-        return state.points, state.mask, state
+        return state.points, state.mask, state._replace(undo=state.undo._replace(points=_SEEN))
 
     @own_settings()
     def tell(
@@ -161,17 +173,84 @@ class AskTell:
         equalities: ArrayLike | None = None,
     ) -> Waiting:
         """The state after a value for every point asked. After the end, nothing changes."""
-        before = _record_in(state).run.best.values
+        _record_in(state)
+        if not checks.is_traced(state.undo.points) and state.undo.points == _REPLACED:
+            raise RuntimeError(
+                "add came between ask and tell, and has changed the points that these values are "
+                "for; call add after tell, or ask again."
+            )
         limits = _given(constraints=constraints, equalities=equalities)
-        told = self._values(len(state.mask), values, limits)
+        return _tell(self._task, state, self._as_before(state, len(state.mask), values, limits))
+
+    @own_settings()
+    def add(
+        self,
+        state: Waiting,
+        x: PyTree,
+        values: ArrayLike,
+        *,
+        constraints: ArrayLike | None = None,
+        equalities: ArrayLike | None = None,
+    ) -> Waiting:
+        """The state after one point or several that were never asked for, such as migrants.
+
+        They cost none of the budget, and the result and the search count them at once. After the
+        end, nothing changes. A traced point that is outside the space is left out.
+
+        Call it after `init` or `tell`, since it changes what `ask` gives. A `tell` for points that
+        were asked before it is an error or, where the state is traced, is ignored.
+
+        >>> import jaxevo as je
+        >>> search = AskTell(je.OpenES(population=4), je.Box(-1, 1))
+        >>> state = search.init(0, search.first(0), jnp.ones(4))
+        >>> float(search.centre(search.add(state, 0.5, 0.0)))
+        0.5
+        """
+        _record_in(state)
+        space, limits = self._task.space, _given(constraints=constraints, equalities=equalities)
+        given = encoded(space, x)
+        if len(given) == 1 and rows_in(values) != 1:
+            values = _in_a_row("values", values)
+            limits = {name: _in_a_row(name, row) for name, row in limits.items()}
+        told = self._as_before(state, len(given), values, limits)
+        given = space.genes.repair(given)
+        is_held = space._holds(given, x)
+        if not checks.is_traced(is_held) and not np.all(is_held):
+            raise ValueError(
+                f"Point {np.argmin(is_held)} of x lies between those that "
+                f"{self._task.algorithm.name} can hold; leave it out."
+            )
+        later = _add(self._task, state, waiting.Added(given, is_held, told))
+        if checks.is_traced(state.undo.points) or state.undo.points == _UNSEEN:
+            return later
+        return later._replace(undo=later.undo._replace(points=_REPLACED))  # known even under jit
+
+    @own_settings()
+    def centre(self, state: Waiting) -> PyTree:
+        """Where the search stands, as a point: a strategy's mean, or a population's best member.
+
+        A mean has not been evaluated. For an algorithm with neither, it is the result's `x`.
+        """
+        if self._task.algorithm.several_objectives:
+            raise TypeError(
+                f"{self._task.algorithm.name} has a front and no one centre; "
+                "result(state).x holds its members."
+            )
+        return _centre(self._task, _record_in(state))
+
+    def _as_before(
+        self, state: Waiting, count: int, values: ArrayLike, limits: dict[str, ArrayLike]
+    ) -> Values:
+        """The values of `count` points, which must be of the kind that `state` has had."""
+        before, told = _record_in(state).run.best.values, self._values(count, values, limits)
         if told.fun.shape[1:] != before.fun.shape:
             raise ValueError(
                 f"values has shape {told.fun.shape}; give {before.fun.size} a point, as before."
             )
         if (told.violation is None) != (before.violation is None):
-            raise ValueError("Give constraints both in init and in every tell, or never.")
+            raise ValueError("Give constraints both in init and in every tell and add, or never.")
         refuse_other_limits(limits if state.limits is None else state.limits, limits)
-        return _tell(self._task, state, with_excess_like(before, told))
+        return with_excess_like(before, told)
 
     @own_settings()
     def done(self, state: Waiting) -> Array:
@@ -204,12 +283,20 @@ def _unshared(given: PyTree) -> PyTree:
     return given if array is None else array
 
 
-def _rows(name: str, given: ArrayLike, count: int) -> Array:
+def _array(name: str, given: ArrayLike) -> Array:
     try:
         with np.errstate(over="ignore"):  # `init` says so in its own words
-            rows = jnp.asarray(_unshared(given))
+            return jnp.asarray(_unshared(given))
     except (TypeError, ValueError):
         raise TypeError(f"{name}={given!r} must be an array of real numbers.") from None
+
+
+def _in_a_row(name: str, given: ArrayLike) -> Array:
+    return _array(name, given)[None]
+
+
+def _rows(name: str, given: ArrayLike, count: int) -> Array:
+    rows = _array(name, given)
     if jnp.iscomplexobj(rows):
         raise TypeError(f"{name} has dtype {rows.dtype}; give real numbers.")
     refuse_booleans(name, rows)
@@ -260,16 +347,60 @@ def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     genomes = moving_as(choose(task.space._holds(drawn, x), drawn, given), given)
     fun = choose(task.space._holds(genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, _RUN, genomes)
-    state = waiting.told(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    record = waiting.answered(task, _RUN, first, values._replace(fun=fun), masked_too=True)
+    state = _asking(task, record, _changed_by_ask(task, record))
     return state._replace(points=shielded(state.points))
+
+
+def _changed_by_ask(task: Task, record: Record) -> list[bool]:
+    """For each leaf of the algorithm's state. Most pass through, and need not be kept twice."""
+    changed: list[bool] = []
+
+    def ask(key: Array, state: PyTree) -> None:
+        later = task.algorithm.ask(key, task.space.genes, state)[2]
+        changed.extend(map(operator.is_not, jax.tree.leaves(state), jax.tree.leaves(later)))
+
+    jax.eval_shape(ask, random.fold_in(record.run.key, 0), record.run.state)
+    return changed
+
+
+def _asking(task: Task, record: Record, changed: list[bool]) -> Waiting:
+    leaves = zip(jax.tree.leaves(record.run.state), changed, strict=True)
+    before = tuple(leaf if is_changed else None for leaf, is_changed in leaves)
+    return waiting.for_next(task, record)._replace(undo=_Undo(before, jnp.asarray(_UNSEEN)))
+
+
+def _going_on(task: Task, state: Waiting, record: Record, goes_on: Array, points: Array) -> Waiting:
+    """The state that asks from `record` if the run `goes_on`, and otherwise `state`."""
+    changed = [leaf is not None for leaf in state.undo.before]
+    later = _asking(task, record, changed)._replace(limits=state.limits)
+    # The last ask of a run that has ended is not made again, or its points could move.
+    later = choose(goes_on & is_running(task, _record_in(state).run), later, state)
+    return later._replace(points=shielded(later.points), undo=later.undo._replace(points=points))
 
 
 @_compiled
 def _tell(task: Task, state: Waiting, values: Values) -> Waiting:
-    later = waiting.told(task, _RUN, state, values, masked_too=True)._replace(limits=state.limits)
-    # The last ask of a run that has ended is not made again, or its points could move.
-    later = choose(is_running(task, _record_in(state).run), later, state)
-    return later._replace(points=shielded(later.points))
+    record = waiting.answered(task, _RUN, state, values, masked_too=True)
+    fits = state.undo.points != _REPLACED
+    return _going_on(task, state, record, fits, jnp.where(fits, _UNSEEN, _REPLACED))
+
+
+@_compiled
+def _add(task: Task, state: Waiting, added: waiting.Added) -> Waiting:
+    record = _record_in(state)
+    leaves, tree = jax.tree.flatten(record.run.state)
+    pairs = zip(leaves, state.undo.before, strict=True)
+    unasked = jax.tree.unflatten(tree, [now if old is None else old for now, old in pairs])
+    record = record._replace(run=steps.add(task, record.run._replace(state=unasked), *added))
+    points = jnp.where(state.undo.points == _UNSEEN, _UNSEEN, _REPLACED)
+    return _going_on(task, state, record, jnp.any(added.mask), points)
+
+
+@_compiled
+def _centre(task: Task, record: Record) -> PyTree:
+    genome = abilities.position(task.algorithm, task.space.genes, record.run.state)
+    return shielded(task.space.decode(record.run.best.genome if genome is None else genome))
 
 
 _result = _compiled(steps.result)
