@@ -120,9 +120,19 @@ def cart_pole(found: Names) -> Figure:
     return found["figure"]
 
 
+def own_training_loop(found: Names) -> Figure:
+    axes, lines = new_axes("Learning to park a cart", "generation", "mean distance from rest"), {}
+    for name, log in found["logs"].items():
+        distances = np.asarray(log["centre"])
+        generations = np.arange(1, distances.shape[1] + 1)
+        lines[f"{name} observations"] = band(axes, generations, distances, len(found["logs"]))
+    axes.set_ylim(bottom=0)
+    return finish(axes, lines, "lines: the median of 16 seeds; bands: 25-75% and 5-95%")
+
+
 GALLERY = [calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
 GALLERY += [train_through_argmin, place_a_mast, learn_costs, learn_a_setting]
-GALLERY += [tune_a_model, cart_pole]
+GALLERY += [tune_a_model, cart_pole, own_training_loop]
 
 
 def draw(name: str, data: Path | None) -> None:
