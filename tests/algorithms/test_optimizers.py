@@ -67,6 +67,7 @@ def test_the_mean_moves_as_optax_moves_the_pytree_under_a_schedule(name, layout)
         assert_close(search.centre(state), mean)
 
 
+@pytest.mark.thorough
 def test_a_schedule_is_the_deviation_and_the_default_steps_shrink_with_it():
     def asked(**settings):
         search, state = begun(je.OpenES(population=8, learning_rate=0.1, **settings))
@@ -86,6 +87,7 @@ def test_a_local_search_inside_another_algorithm_keeps_a_frozen_leaf(optimizer, 
     assert_close(result.x, {"b": START["b"], "w": 0.3 + (START["w"] - 0.3) / 2**5})
 
 
+@pytest.mark.thorough
 def test_boxes_in_a_mixed_space_are_a_pytree_too():
     parts = {k: je.Box(-np.inf, np.inf, shape=a.shape, init=(-1, 1)) for k, a in START.items()}
     search, state = begun(je.OpenES(population=8, sigma=0.3, optimizer=FROZEN), je.Mixed(parts))
@@ -123,6 +125,7 @@ def test_a_bad_schedule_is_refused(settings, error, text):
         je.OpenES(**settings)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_resumes_with_its_schedule_and_no_other(tmp_path):
     def search(path=None, last=-0.1):
         sigma = optax.linear_schedule(0.3, last, 100)

@@ -42,9 +42,7 @@ def begun(search, fun=corner):
 
 
 @pytest.mark.alternating
-@pytest.mark.parametrize(
-    "name", ["PSO", "CMAES", *thorough(*sorted({*ALGORITHMS} - {"PSO", "CMAES"}))]
-)
+@pytest.mark.parametrize("name", ["PSO", *thorough(*sorted({*ALGORITHMS} - {"PSO"}))])
 def test_it_goes_on_as_an_optimizer_that_was_handed_the_same_points(name, layout):
     """The ask of `PSO` changes its state, so it must not be made twice."""
     algorithm = SPECIAL.get(name) or ALGORITHMS[name](population=8)
@@ -92,6 +90,7 @@ def test_the_centre_of_a_population_is_its_best_member_and_not_the_best_so_far()
     assert search.result(state).fun == 9
 
 
+@pytest.mark.thorough
 def test_the_centre_of_cma_es_is_the_mean_of_its_samples():
     search = je.AskTell(je.CMAES(population=2000, max_growth=1, sigma=0.01), je.Box(-9, 9, shape=2))
     x = np.zeros((2000, 2), np.float32)
@@ -104,6 +103,7 @@ def test_the_centre_of_cma_es_is_the_mean_of_its_samples():
 ES = je.OpenES(population=4, sigma=0.1)
 
 
+@pytest.mark.thorough
 def test_islands_pass_a_point_round_a_ring(layout):
     search = je.AskTell(ES, BOX)
 
@@ -164,6 +164,14 @@ def test_what_cannot_count_changes_nothing():
     ended = search.add(state, MIGRANTS[1], 0.0)
     assert search.done(ended)
     assert_same_bits(search.add(ended, MIGRANTS[0], -1.0), ended)
+
+
+@pytest.mark.thorough
+def test_with_noise_the_search_takes_a_point_but_the_result_waits_for_an_audit():
+    search = je.AskTell(ES, BOX, noisy=True, max_evals=400)
+    state = search.add(before := begun(search), MIGRANTS[1], 0.0)
+    assert_same_bits(row(search.centre(state), ...), MIGRANTS[1])
+    assert search.result(state).fun == search.result(before).fun
 
 
 def test_a_feasible_point_beats_a_lower_one_that_is_not():

@@ -194,8 +194,9 @@ class AskTell:
     ) -> Waiting:
         """The state after one point or several that were never asked for, such as migrants.
 
-        They cost none of the budget, and the result and the search count them at once. After the
-        end, nothing changes. A traced point that is outside the space is left out.
+        They cost none of the budget, and the result and the search count them at once; with noise
+        the result waits for fresh values. After the end, nothing changes. A traced point that is
+        outside the space is left out.
 
         Call it after `init` or `tell`, since it changes what `ask` gives. A `tell` for points that
         were asked before it is an error or, where the state is traced, is ignored.
