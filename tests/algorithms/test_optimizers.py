@@ -10,6 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxevo as je
+from jaxevo.engine.plan.origin import Origin
+from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.run.steps import with_blank_values
 from tests.helpers import assert_same_bits, interrupted, thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -102,6 +105,16 @@ def test_one_that_was_written_for_the_flat_vector_still_gets_it():
         search, state = begun(je.OpenES(population=8, sigma=0.3, optimizer=each))
     mean = search.centre(search.tell(state, jax.vmap(loss)(search.ask(state)[0])))
     assert (mean["w"] != START["w"]).tolist() == [[False] * 3, [True] * 3]
+
+
+def test_a_search_that_began_in_format_2_keeps_the_state_of_a_flat_optimiser():
+    optimizer, call = OPTIMIZERS["factored"], {"target": None, "x0": None, "maximize": False}
+    call |= {"algorithm": je.OpenES(optimizer=optimizer), "key": 0, "max_evals": 99, "history": 0}
+    flat = jax.tree.map(jnp.shape, jax.eval_shape(optimizer.init, np.zeros(8, np.float32)))
+    for version in 2, 3:
+        task = Setup(space=SPACE, origin=Origin("OpenES", 99, version), **call).task()
+        memory = jax.eval_shape(with_blank_values, task).run.state.memory
+        assert (jax.tree.map(jnp.shape, memory) == flat) == (version == 2)
 
 
 def test_a_mask_of_another_structure_is_refused():
