@@ -1,4 +1,4 @@
-"""Generated searches, whose spaces, constraints, noise, stop rules and layouts are combined."""
+"""Generated searches, whose spaces, constraints, outputs, noise, stops and layouts are combined."""
 
 import dataclasses
 import functools
@@ -55,6 +55,9 @@ class Case:
     stop: str
     layout: str
     on_host: bool
+    in_one_call: bool  # whether the objective gives the limits too
+    has_aux: bool
+    keep_points: bool
     by_default: bool
     key: int
     budget: int
@@ -63,14 +66,22 @@ class Case:
     def search(self, calls, least=1.0, **more):
         xp, mark = (np, je.host) if self.on_host else (jnp, lambda function: function)
 
-        def fun(x, *rest):
-            calls.extend([x] * self.on_host)
+        limits = {"constraints": lambda x: wall(xp, x, least), "equalities": lambda x: line(xp, x)}
+        limits = {name: limits[name] for name in self.limits}
+
+        def objective(x, *rest):
             if self.noise is None:
                 return value(xp, x)
             luck = rest[0].normal() if self.on_host else jax.random.normal(rest[0])
             return value(xp, x) + NOISE * luck
 
-        limits = {"constraints": lambda x: wall(xp, x, least), "equalities": lambda x: line(xp, x)}
+        def fun(x, *rest):
+            calls.extend([x] * self.on_host)
+            found = objective(x, *rest)
+            if self.in_one_call:
+                found = je.Constrained(found, **{name: each(x) for name, each in limits.items()})
+            return (found, {"flat": flat(xp, x)}) if self.has_aux else found
+
         return je.minimize(
             mark(fun) if self.noise is None else je.noisy(mark(fun), common=self.noise),
             SPACES[self.space],
@@ -82,7 +93,9 @@ class Case:
             stop=je.Stop(stall_evals=160, tolerance=0.01) if self.stop == "stall" else None,
             equality_tolerance=TOLERANCE,
             history=3,
-            **{name: limits[name] for name in self.limits} | more,
+            has_aux=self.has_aux,
+            keep_points=self.keep_points,
+            **({} if self.in_one_call else limits) | more,
         )
 
     def violation(self, x):
@@ -101,11 +114,22 @@ def cases(may_be_default):
         stop=st.sampled_from(["budget", "target", "stall"]),
         layout=st.sampled_from(LAYOUTS),
         on_host=st.booleans(),
+        in_one_call=st.booleans(),
+        has_aux=st.booleans(),
+        keep_points=st.booleans(),
         by_default=st.booleans() if may_be_default else st.just(False),
         key=st.integers(0, 2**32 - 1),
         budget=st.integers(60, 700),
         pause=st.integers(1, 40),
     )
+
+
+def assert_are_true(case, points, evals):
+    assert np.isfinite(points.fun).tolist() == [True] * evals + [False] * (case.budget - evals)
+    for point in (row(points, at) for at in (0, evals // 2, evals - 1)):
+        slack = 1e-5 if case.noise is None else 6 * NOISE
+        assert point.fun == pytest.approx(value(np, point.x), abs=slack)
+        assert point.violation == pytest.approx(case.violation(point.x), abs=1e-5)
 
 
 def assert_is_true(case, result):
@@ -115,6 +139,10 @@ def assert_is_true(case, result):
         assert one.violation == pytest.approx(case.violation(one.x), abs=1e-5)
         assert (one.status == je.Status.INFEASIBLE) == (one.violation > 0)
         assert one.evals <= case.budget
+        if case.has_aux:
+            np.testing.assert_allclose(one.aux["flat"], flat(np, one.x), atol=1e-5)
+        if case.keep_points:
+            assert_are_true(case, one.points, int(one.evals))
         if one.status == je.Status.TARGET_REACHED:
             assert case.stop == "target" and one.fun <= 0.6
         elif one.status == je.Status.CONVERGED:
@@ -133,7 +161,8 @@ def check(case, path):
     interrupted(resumed, notes=case.pause, may_end=True)
     assert_same_bits(resumed(), result)
     assert len(calls) == case.on_host * result.evals.sum()
-    if "constraints" in case.limits:
+    # A host function is asked at one best point only, where a looser limit may not show.
+    if "constraints" in case.limits and not (case.on_host and case.in_one_call):
         with pytest.raises(ValueError, match=r"checkpoint.*another set of constraints"):
             resumed(least=0.75)
 

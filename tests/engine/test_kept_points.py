@@ -34,6 +34,7 @@ def logging(calls):
     return je.host(fun)
 
 
+@pytest.mark.alternating
 def test_the_points_are_the_calls_and_a_jax_objective_has_the_same(layout):
     calls = []
     result = je.minimize(logging(calls), BOX, target=0.2, **GA)
@@ -45,13 +46,14 @@ def test_the_points_are_the_calls_and_a_jax_objective_has_the_same(layout):
     )
 
 
-@pytest.mark.alternating
+@pytest.mark.halved
 def test_slots_that_were_not_asked_for_are_left_out(layout):
     calls = []
     call = GA | {"algorithm": je.SQP(), "max_evals": 41}
     assert_holds(je.minimize(logging(calls), BOX, **call), calls)
 
 
+@pytest.mark.thorough  # the generated combinations have such cases
 def test_the_evaluations_of_a_noisy_runs_audits_are_among_them():
     calls = []
     assert_holds(je.minimize(je.noisy(logging(calls)), BOX, **GA), calls)
@@ -78,6 +80,7 @@ def test_they_outlive_an_error_in_the_middle_of_a_step_and_a_larger_budget(fails
         search(**GA | {"keep_points": False})
 
 
+@pytest.mark.alternating
 def test_a_larger_budget_adds_rows_and_keeping_points_changes_no_result(layout, tmp_path):
     search = functools.partial(je.minimize, value, BOX, runs=4, target=0.2)
     first = search(checkpoint=tmp_path / "state", **GA | {"max_evals": 48})

@@ -48,6 +48,7 @@ def assert_belongs_to_x(result):
     np.testing.assert_allclose(result.violation, np.maximum(wall(x), 0), atol=1e-6)
 
 
+@pytest.mark.alternating
 def test_one_function_searches_as_two_do_and_its_aux_outlives_a_checkpoint(layout, tmp_path):
     search = functools.partial(je.minimize, space=BOX, runs=3, **GA)
     resumed = functools.partial(search, has_aux=True, checkpoint=tmp_path / "state")
@@ -98,9 +99,8 @@ def many_points(calls, x):
     return je.Constrained(np.where(x[:, 1] > 1.5, np.nan, value(x)), wall(x)), extra(x)
 
 
-@pytest.mark.alternating
 @pytest.mark.parametrize("way", ["one by one", "executor", "batched", "batched as a list"])
-def test_a_host_function_is_called_once_a_point_and_may_fail_from_the_start(way, layout):
+def test_a_host_function_is_called_once_a_point_and_may_fail_from_the_start(way):
     calls = []
     with ThreadPoolExecutor(1) as pool:
         fun = {
@@ -115,6 +115,7 @@ def test_a_host_function_is_called_once_a_point_and_may_fail_from_the_start(way,
     assert (result.violation == 0).all()
 
 
+@pytest.mark.thorough
 def test_the_default_takes_constraints_that_a_host_function_shows_late():
     calls = []
 
@@ -153,6 +154,19 @@ def test_a_checkpoint_refuses_a_host_function_whose_aux_has_changed(tmp_path):
         search(2)
 
 
+@pytest.mark.filterwarnings("ignore:.*changed since checkpoint")
+def test_a_checkpoint_knows_the_violation_of_both_sources_after_an_edit_of_one(tmp_path):
+    def search(fun):
+        call = dict(runs=2, has_aux=True, checkpoint=tmp_path / "state", **GA)
+        return je.minimize(je.host(fun), BOX, constraints=je.host(wall), **call)
+
+    first = search(lambda x: (je.Constrained(value(x), 1.0), extra(x)))
+    tidied = search(lambda y: (je.Constrained(value(y), abs(-1.0)), extra(y)))
+    np.testing.assert_array_equal(tidied.violation, first.violation)
+    with pytest.raises(ValueError, match="another set of constraints"):
+        search(lambda x: (je.Constrained(value(x), 2.0), extra(x)))
+
+
 def test_an_aux_that_the_function_fills_again_is_copied():
     shared = np.zeros(2)
 
@@ -165,13 +179,14 @@ def test_an_aux_that_the_function_fills_again_is_copied():
     np.testing.assert_array_equal(result.aux, result.x)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize("mark", [je.host, lambda fun: fun], ids=["host", "jax"])
 def test_constraints_count_from_both_sources(mark):
     def fun(x):
         return je.Constrained(value(x), {"a": x[0] + 3}, [x[1] - 5])
 
     result = je.minimize(mark(fun), BOX, constraints=lambda x: x[1] + 4, **GA)
-    assert result.violation == pytest.approx(result.x[0] + 12 - 1e-4, abs=1e-5)
+    np.testing.assert_allclose(result.violation, result.x[0] + 12 - 1e-4, atol=1e-5)
 
 
 @pytest.mark.halved
@@ -186,7 +201,7 @@ def test_each_member_of_a_front_has_its_aux(mark, layout, tmp_path):
     assert (result.front()[0][:, 0] >= 1).all()
 
 
-@pytest.mark.halved
+@pytest.mark.thorough  # the generated combinations have such cases
 @pytest.mark.parametrize("on_host", [False, True])
 def test_the_aux_of_a_noisy_run_is_of_an_evaluation_at_x(on_host, layout):
     def fun(x, key):

@@ -134,16 +134,20 @@ class KnownValues:
             "violation": self.samples.get("excess", variables),
             "aux": self.samples.get("aux", olds.get("aux", ())),
         }
-        for field, new in values_now(names).items():
-            if agree(olds[field], new, self._dtype, usual[field]):
-                continue
+
+        def differing(names: Collection[str]) -> dict[str, np.ndarray]:
+            found = values_now(names).items()
+            return {f: new for f, new in found if not agree(olds[f], new, self._dtype, usual[f])}
+
+        news = differing(names)
+        everything = request.functions.keys() - ({FUN} if request.setup.noise else set())
+        if request.host and "violation" in news and not everything <= set(names):
+            # A `Constrained` and the other functions may each give a part of it.
+            news = differing(names := everything)
+        for field, new in news.items():
             # A host function that does not even agree with itself shows nothing this way.
-            # Constraints may also come from those of the functions that were not edited.
-            everything = request.functions.keys() - ({FUN} if request.setup.noise else set())
-            again = (
-                values_now(everything if field == "violation" else names) if request.host else {}
-            )
-            if request.host is None or np.array_equal(again.get(field, ()), new, equal_nan=True):
+            again = values_now(names).get(field, ()) if request.host else new
+            if np.array_equal(again, new, equal_nan=True):
                 was, now = olds[field].squeeze(), new[0].squeeze()
                 return f"{_another(field)}: a best point's {field} was {was!s} and is now {now!s}"
         return None

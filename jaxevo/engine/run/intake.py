@@ -161,7 +161,7 @@ class Ledger:
         try:
             self._book_rows(FUN, outputs.fun, self._book_part)
         finally:  # the good rows count, even beside a bad one
-            good = (row for row in self._rows_in([FUN]).tolist() if not self._is_failure(row))
+            good = (row for row in map(int, self._rows_in([FUN])) if not self._is_failure(row))
             if (row := next(good, None)) is not None:
                 with self._or_refused(range(self._count)):
                     for name, given in outputs.limits.items():
