@@ -136,13 +136,14 @@ def _result(task: Task, found: Result, run_args: Args, on_failure: str) -> Resul
     is_constrained = any(each.code.outputs.limits for each in task.functions.values())
     evals = newton_evals(task.space._reals, is_constrained)
     optimum, held, points = _sharpened(task, found, problem, evals)
-    x, cost = implicit.differentiable(Data(problem, held), optimum, on_failure)
+    x, cost = implicit.point_and_cost(Data(problem, held), optimum, on_failure)
+    at_optimum = Problem.of(task, run_args, x)
     ended_well = (found.status != Status.NO_FINITE_VALUE) & (found.status != Status.INFEASIBLE)
     has_failed = ended_well & ~optimum.verdict.is_smooth
     return found._with(
-        x=problem.point_at(x),
+        x=x,
         fun=task.sign * cost,
-        aux=aux_at(problem, x),
+        aux=aux_at(at_optimum, at_optimum.variables),
         points=points,
         evals=found.evals + evals,
         status=jnp.where(has_failed, np.int32(Status.NOT_STATIONARY), found.status),
