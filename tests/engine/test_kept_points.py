@@ -10,7 +10,13 @@ import jaxevo as je
 from tests.helpers import assert_same_bits
 
 BOX = je.Box(-2, 2, shape=2)
-GA = dict(key=0, algorithm=je.GA(population=8), max_evals=100, history=2, keep_points=True)
+GA = {
+    "key": 0,
+    "algorithm": je.GA(population=8),
+    "max_evals": 100,
+    "history": 2,
+    "keep_points": True,
+}
 
 
 def value(x):

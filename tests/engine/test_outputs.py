@@ -15,7 +15,7 @@ import jaxevo as je
 from tests.helpers import assert_same_bits, interrupted
 
 BOX = je.Box(-2, 2, shape=2)
-GA = dict(key=0, algorithm=je.GA(population=8), max_evals=100, history=2)
+GA = {"key": 0, "algorithm": je.GA(population=8), "max_evals": 100, "history": 2}
 
 
 class Extra(NamedTuple):
@@ -193,7 +193,11 @@ def test_constraints_count_from_both_sources(mark):
 @pytest.mark.parametrize("mark", [je.host, lambda fun: fun], ids=["host", "jax"])
 def test_each_member_of_a_front_has_its_aux(mark, layout, tmp_path):
     fun = mark(lambda x: (je.Constrained([value(x), value(x - 1)], wall(x)), extra(x)))
-    call = GA | dict(algorithm=je.NSGA2(population=8), has_aux=True, checkpoint=tmp_path / "state")
+    call = GA | {
+        "algorithm": je.NSGA2(population=8),
+        "has_aux": True,
+        "checkpoint": tmp_path / "state",
+    }
     je.minimize(fun, BOX, **call | {"max_evals": 48})
     result = je.minimize(fun, BOX, **call)
     assert result.aux.twice.shape == (8, 2)

@@ -1,5 +1,7 @@
 """What else the objective gives at an optimum, with its derivative."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +43,7 @@ def _by_any_mode(problem: Problem, x: Array, number: int, leaf: Array) -> Array:
     scalar = problem.scalar(entry)
 
     def with_rule(value: Array, place: Array) -> Array:
-        return with_tangent(value, [x, place, *data], lambda *both: scalar.change(*both, order=0))
+        return with_tangent(value, [x, place, *data], functools.partial(scalar.change, order=0))
 
     reals = as_reals(leaf)
     found = jax.vmap(with_rule)(reals, jnp.arange(len(reals)))

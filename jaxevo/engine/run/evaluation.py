@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxevo.algorithms import abilities
 from jaxevo.algorithms.newton.marquardt import Normal
-from jaxevo.engine.run import point, residuals, steps
+from jaxevo.engine.run import log, point, residuals, steps
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.host_callback import traced_values
 from jaxevo.engine.run.state import Record, Run, Start
@@ -93,9 +93,11 @@ def start(
 def step(task: Task, genes: Genes, run: Run, run_args: Args, wrap: Wrap = as_is) -> Run:
     """Ask, evaluate and tell. `wrap` is applied to the two that do not hold the objective."""
     search = task.without_objective()
-    proposal, asked = wrap(steps.ask)(search, genes, run)
+    # A kernel would copy the whole log at each step, so it is written out here, in place.
+    proposal, asked = wrap(steps.ask)(search, genes, run._replace(log=None))
     answer = _evaluate(task, run_args, proposal, asked.state)
-    return wrap(steps.tell)(search, genes, asked, proposal, answer)
+    logged = log.extended(run.log, run.evals, proposal.genomes, proposal.mask, answer.values)
+    return wrap(steps.tell)(search, genes, asked, proposal, answer)._replace(log=logged)
 
 
 def _evaluate(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> Answer:

@@ -311,7 +311,7 @@ class Ledger:
         """Those rows as one array; and whether all were as long. If not, zeros fill up."""
         if not isinstance(column := self._columns.get(name, {}), dict):
             return column[rows], True
-        found = [column.get(row, failure) for row in rows.tolist()]
+        found: list[PyTree] = [column.get(row, failure) for row in rows.tolist()]
         if len(shapes := {each.shape for each in found}) > 1:
             longest = max(shapes)
             found = [np.resize(a, longest) if a.size and has_failed(a) else a for a in found]

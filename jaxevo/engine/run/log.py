@@ -43,8 +43,12 @@ def padded(rows: PyTree, more: int) -> PyTree:
     return jax.tree.map(pad, rows)
 
 
-def extended(log: Log, evals: Array, genomes: Genomes, mask: Array, values: Values) -> Log:
+def extended(
+    log: Log | None, evals: Array, genomes: Genomes, mask: Array, values: Values
+) -> Log | None:
     """After `evals` rows, those in `mask`. One slice is rewritten, in place, as a kernel can."""
+    if log is None:
+        return None
     width = min(len(mask), len(log.fun))
     start = jnp.minimum(evals, len(log.fun) - width)
     numbers = lax.iota(np.int32, width) + (start - evals)  # of its rows, among the new ones

@@ -109,7 +109,8 @@ def _batch(
 ) -> tuple[Batch, Best]:
     """The batch that brought the count to `evals`, and its best point in each objective."""
     cost = compute_once(cost_of(values, mask, task.maximize))
-    columns = None, 1, values._make([1, *[None] * (len(values) - 1)])
+    shared: PyTree = dict.fromkeys(values._fields)
+    columns = None, 1, values._replace(**shared | {"fun": 1})
     best_row = jax.vmap(_best_row, columns) if cost.ndim == 2 else _best_row
     genes = task.space.genes
     x = genes.repair(genomes) if isinstance(genes, Bits) else genomes
@@ -188,7 +189,7 @@ def tell(task: Task, genes: Genes, run: Run, proposal: Proposal, answer: Answer)
     batch = batch._replace(gradient=gradient, constraints=constraints)
     batch = residuals.for_the_algorithm(task, batch, normal)
     key = _keys(run.key, run.step)[1]
-    logged = run.log and log.extended(run.log, run.evals, genomes, mask, values)
+    logged = log.extended(run.log, run.evals, genomes, mask, values)
     run = run._replace(
         step=run.step + 1,
         evals=run.evals + used,
