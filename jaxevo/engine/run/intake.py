@@ -161,7 +161,7 @@ class Ledger:
         try:
             self._book_rows(FUN, outputs.fun, self._book_part)
         finally:  # the good rows count, even beside a bad one
-            good = (row for row in self._rows_in([FUN]).tolist() if not self._is_failure(row))
+            good = (row for row in map(int, self._rows_in([FUN])) if not self._is_failure(row))
             if (row := next(good, None)) is not None:
                 with self._or_refused(range(self._count)):
                     for name, given in outputs.limits.items():
@@ -311,7 +311,7 @@ class Ledger:
         """Those rows as one array; and whether all were as long. If not, zeros fill up."""
         if not isinstance(column := self._columns.get(name, {}), dict):
             return column[rows], True
-        found = [column.get(row, failure) for row in rows.tolist()]
+        found: list[PyTree] = [column.get(row, failure) for row in rows.tolist()]
         if len(shapes := {each.shape for each in found}) > 1:
             longest = max(shapes)
             found = [np.resize(a, longest) if a.size and has_failed(a) else a for a in found]
