@@ -38,6 +38,17 @@ from jaxevo.types import PyTree
 T = TypeVar("T")
 Arrays = Sequence[Array]
 
+_RECOMPUTING = "while", "checkpoint", "remat2"  # as a user's operator may hold them
+
+
+@jax.custom_jvp
+def moving_as(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of the `other`."""
+    return value
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
+
 
 def differentiable(function: Callable[..., T]) -> Callable[..., T]:
     """A jitted `function`, with that derivative in its arguments and in what it closes over."""
@@ -103,8 +114,8 @@ def _finite(slope: Array) -> Array:
 def _with_finite_slopes(linear: Callable[[T], T], tangents: T) -> T:
     """`linear(tangents)`. It multiplies and divides by its leaves, which are the slopes."""
     program, shapes = jax.make_jaxpr(lambda f, t: f(t), return_shape=True)(linear, tangents)
-    if any(each.primitive.name == "while" for each in equations(bare(program))):
-        # A user's loop with no bound works its values out again from the leaves, so they must stay.
+    if any(each.primitive.name in _RECOMPUTING for each in equations(bare(program))):
+        # These work their values out again from the leaves, so those must stay as they are.
         return linear(tangents)
     inputs = [*map(_finite, jax.tree.leaves(linear)), *jax.tree.leaves(tangents)]
     return jax.tree.unflatten(jax.tree.structure(shapes), replayed(_guarded, program, *inputs))

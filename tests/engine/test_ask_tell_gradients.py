@@ -264,16 +264,16 @@ def test_an_operator_may_close_over_what_is_learnt():
         assert assert_matches_differences(jax.value_and_grad(spread), size=1) != 0
 
 
-def test_an_objective_whose_own_slope_is_nan_spares_the_settings():
-    def spread(inputs):
-        search = je.AskTell(je.PSO(population=8, inertia=0.7 + inputs[0]), je.Box(-2.0, 2.0))
-        points = by_scan(search, jnp.sqrt, 0, 3).points
-        return jnp.sum(points), jnp.min(points)
+def test_the_objectives_own_nan_slope_is_never_taken_for_zero():
+    def fun(x):  # its value is finite everywhere, and in reverse mode its slope is NaN below 0
+        return (x + 3) ** 2 + jnp.where(x > 0, jnp.sqrt(x), 0)
+
+    def total(inertia):
+        search = je.AskTell(je.PSO(population=8, inertia=inertia), je.Box(-2.0, 2.0))
+        return jnp.sum(fun(by_scan(search, fun, 0, 3).points))
 
     with je.layout("in_turn"):
-        both = jax.jit(jax.value_and_grad(spread, has_aux=True))
-        assert both(np.zeros(1))[0][1] < 0
-        assert assert_matches_differences(lambda at: (both(at)[0][0], both(at)[1]), size=1) != 0
+        assert np.isnan(jax.jit(jax.grad(total))(0.7))
 
 
 def test_only_the_derivative_takes_the_plain_form():

@@ -37,10 +37,9 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
-from jaxevo.fast.derivatives import differentiable
+from jaxevo.fast.derivatives import differentiable, moving_as
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
-from jaxevo.fast.tangents import moving_as, shielded
 from jaxevo.spaces import Space
 from jaxevo.types import Genomes, Key, PyTree
 
@@ -337,7 +336,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @_compiled
 def _first(task: Task) -> PyTree:
-    return shielded(waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points)
+    return waiting.for_first(task, _RUN, steps.first(task, Start(_RUN))).points
 
 
 @_compiled
@@ -349,8 +348,7 @@ def _init(task: Task, x: PyTree, given: Genomes, values: Values) -> Waiting:
     fun = choose(task.space._holds(genomes, x), values.fun, jnp.full_like(values.fun, jnp.nan))
     first = waiting.for_first(task, _RUN, genomes)
     record = waiting.answered(task, _RUN, first, values._replace(fun=fun), masked_too=True)
-    state = _asking(task, record, _changed_by_ask(task, record))
-    return state._replace(points=shielded(state.points))
+    return _asking(task, record, _changed_by_ask(task, record))
 
 
 def _changed_by_ask(task: Task, record: Record) -> list[bool]:
@@ -377,7 +375,7 @@ def _going_on(task: Task, state: Waiting, record: Record, goes_on: Array, points
     later = _asking(task, record, changed)._replace(limits=state.limits)
     # The last ask of a run that has ended is not made again, or its points could move.
     later = choose(goes_on & is_running(task, _record_in(state).run), later, state)
-    return later._replace(points=shielded(later.points), undo=later.undo._replace(points=points))
+    return later._replace(undo=later.undo._replace(points=points))
 
 
 @_compiled
@@ -401,7 +399,7 @@ def _add(task: Task, state: Waiting, added: waiting.Added) -> Waiting:
 @_compiled
 def _centre(task: Task, record: Record) -> PyTree:
     genome = abilities.position(task.algorithm, task.space.genes, record.run.state)
-    return shielded(task.space.decode(record.run.best.genome if genome is None else genome))
+    return task.space.decode(record.run.best.genome if genome is None else genome)
 
 
 _result = _compiled(steps.result)
