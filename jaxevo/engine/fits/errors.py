@@ -145,7 +145,8 @@ def _by_host_calls(request: Request, found: Result) -> Result:
     assert host is not None
     each, dtype = host_evals(task.space._reals), task.space.dtype
     is_due = usable(found) & ~np.isin(found.status, (Status.RUNNING, Status.STOPPED))
-    runs, slots = at = np.nonzero(np.broadcast_to(is_due[:, None], (count, each)))
+    at: PyTree = np.nonzero(np.broadcast_to(is_due[:, None], (count, each)))
+    runs, slots = at
     best = vars(found)["x"], np.where(is_due, found.fun, np.nan).astype(dtype), found.violation
     points = rows_of(jax.device_get(_points_for_differences(task, best[0])), at)
     values = _values_at(request, points, runs) if len(runs) else None
