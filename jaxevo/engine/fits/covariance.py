@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo.engine.gradients.curvature import product
-from jaxevo.engine.gradients.problem import Limits
+from jaxevo.engine.gradients.problem import Bounds
 
 _NEAR_A_BOUND = 1e-3  # of a parameter's scale
 
@@ -25,7 +25,7 @@ class Linear(NamedTuple):
 
 class Fit(NamedTuple):
     x: Array
-    limits: Limits
+    bounds: Bounds
     sum_of_squares: Array
     residuals: Linear
     excess: Linear  # of the constraints
@@ -35,7 +35,7 @@ class Fit(NamedTuple):
     @property
     def _is_held(self) -> Array:
         """Whole parameters, those on a bound, and those that the data push onto a near one."""
-        (lower, upper, scale, whole), (residuals, jacobian) = self.limits, self.residuals
+        (lower, upper, scale, whole), (residuals, jacobian) = self.bounds, self.residuals
         rooms, slope = jnp.stack([self.x - lower, upper - self.x]), product(residuals, jacobian)
         is_on_it = rooms <= 16 * np.finfo(self.x.dtype).eps * jnp.abs(self.x)
         crosses = rooms * jnp.sum(jacobian**2, axis=0) < jnp.stack([slope, -slope])
@@ -53,7 +53,7 @@ class Fit(NamedTuple):
 
     def errors(self) -> tuple[Array, Array]:
         """The standard errors, and the covariance."""
-        is_held, (lower, upper, scale, _) = self._is_held, self.limits
+        is_held, (lower, upper, scale, _) = self._is_held, self.bounds
         jacobian = jnp.where(is_held, 0, self.residuals.jacobian)
         units = 1 / _lengths(jacobian, 1 / jnp.where(scale > 0, scale, 1))
         closed = self._closed(is_held, units)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxevo._core.context import full_precision
 from jaxevo.engine.fits.covariance import Fit, Linear
-from jaxevo.engine.gradients.problem import Limits, Problem
+from jaxevo.engine.gradients.problem import Bounds, FlatProblem
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run import point
 from jaxevo.engine.run.compiling import interruptible_jit
@@ -51,7 +51,7 @@ def _rows(values: Values, dtype: np.dtype) -> tuple[Array, Array]:
     return residuals, residuals[..., :0] if values.excess is None else jnp.asarray(values.excess)
 
 
-def _either_side(task: Task, problem: Problem) -> Array:
+def _either_side(task: Task, problem: FlatProblem) -> Array:
     """For each parameter in turn a point below the best one; and then those above."""
     x, eps = problem.variables, np.finfo(problem.dtype).eps
     lower, upper, scale, whole = task.space._limits_near(x)
@@ -67,13 +67,18 @@ def _by_differences(sides: Array, rows: Array) -> Linear:
 
 
 def _errors(
-    task: Task, problem: Problem, best: PyTree, parts: list[Linear], slack: Array, is_exact: bool
+    task: Task,
+    problem: FlatProblem,
+    best: PyTree,
+    parts: list[Linear],
+    slack: Array,
+    is_exact: bool,
 ) -> tuple[PyTree, Array]:
     """Shaped like the point, and as a covariance."""
     x, (_, fun, violation), eps = problem.variables, best, float(np.finfo(problem.dtype).eps)
     accuracy = 100 * eps if is_exact else 10 * eps ** (1 - _STEP)
-    limits, fun = Limits(*task.space._limits_near(x)), jnp.where(violation == 0, fun, jnp.nan)
-    errors, covariance = Fit(x, limits, fun, parts[0], parts[1], slack, accuracy).errors()
+    bounds, fun = Bounds(*task.space._limits_near(x)), jnp.where(violation == 0, fun, jnp.nan)
+    errors, covariance = Fit(x, bounds, fun, parts[0], parts[1], slack, accuracy).errors()
 
     def of_a_part(leaf: PyTree, is_real: bool) -> Array:
         shape = jnp.shape(leaf.index if isinstance(leaf, Picked) else leaf)
@@ -108,7 +113,7 @@ def _by_tracing(task: Task, best: PyTree, run_args: Args) -> tuple[PyTree, Array
     @full_precision()
     def of_run(run: PyTree) -> tuple[PyTree, Array]:
         best, run_args = run
-        problem = Problem.of(task, run_args, best[0])
+        problem = FlatProblem.of(task, run_args, best[0])
 
         def rows_at(x: Array) -> tuple[Array, Array]:
             return _rows(point.values_at(task, run_args, problem.point_at(x)), x.dtype)
@@ -123,7 +128,7 @@ def _by_tracing(task: Task, best: PyTree, run_args: Args) -> tuple[PyTree, Array
 @interruptible_jit
 def _points_for_differences(task: Task, x: PyTree) -> PyTree:
     def of_run(x: PyTree) -> PyTree:
-        problem = Problem.of(task, (), x)
+        problem = FlatProblem.of(task, (), x)
         return jax.vmap(problem.point_at)(_either_side(task, problem))
 
     return map_rows(of_run, x)
@@ -132,7 +137,7 @@ def _points_for_differences(task: Task, x: PyTree) -> PyTree:
 @interruptible_jit
 def _from_host_values(task: Task, best: PyTree, rows: PyTree, slack: Array) -> tuple[PyTree, Array]:
     def of_run(run: PyTree) -> tuple[PyTree, Array]:
-        problem = Problem.of(task, (), run[0][0])
+        problem = FlatProblem.of(task, (), run[0][0])
         parts = list(map(functools.partial(_by_differences, _either_side(task, problem)), run[1]))
         return _errors(task, problem, run[0], parts, slack, is_exact=False)
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.engine.gradients.problem import Problem
+from jaxevo.engine.gradients.problem import FlatProblem
 from jaxevo.engine.gradients.tangents import with_tangent
 from jaxevo.engine.storage import trees
 from jaxevo.types import PyTree
 
 
-def aux_at(problem: Problem, x: Array) -> PyTree:
+def aux_at(problem: FlatProblem, x: Array) -> PyTree:
     """In plain containers, as a function of `x` and of all that the objective reads."""
     if problem.functions["objective"].code.outputs.aux is None:
         return None
@@ -26,7 +26,7 @@ def aux_at(problem: Problem, x: Array) -> PyTree:
     return trees.plain(jax.tree.unflatten(tree, moving))
 
 
-def _by_any_mode(problem: Problem, x: Array, number: int, leaf: Array) -> Array:
+def _by_any_mode(problem: FlatProblem, x: Array, number: int, leaf: Array) -> Array:
     """The `leaf` of aux that has that `number`, with a derivative for each of its entries."""
     if not (leaf.size and jnp.issubdtype(leaf.dtype, np.inexact)):
         return leaf

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model, cost_gradient, rounding_of_excess
-from jaxevo.engine.gradients.problem import Expansion, Limits, Problem
+from jaxevo.engine.gradients.problem import Bounds, Expansion, FlatProblem
 from jaxevo.fast.control import update_in_place_if
 from jaxevo.types import PyTree
 
@@ -25,7 +25,7 @@ _ALONG_A_VALLEY = 0.05  # of a variable's scale
 _BACK_TO_THE_FLOOR, _ON_THE_FLOOR = 20, 8  # steps
 
 
-class Verdict(NamedTuple):
+class Smoothness(NamedTuple):
     is_stationary: Array  # so `fun` has a derivative
     is_smooth: Array  # so `x` has one too
 
@@ -33,9 +33,9 @@ class Verdict(NamedTuple):
 class Certificate(NamedTuple):
     """The checks of one model. Some need the problem's expansion at each of `probes`."""
 
-    problem: Problem
+    problem: FlatProblem
     model: Model
-    limits: Limits
+    bounds: Bounds
     equality_tolerance: Array
 
     @property
@@ -44,11 +44,11 @@ class Certificate(NamedTuple):
 
     @property
     def _lengths(self) -> Array:
-        return self.limits.lengths(self.model.x)
+        return self.bounds.lengths(self.model.x)
 
     @property
     def _excess_noise(self) -> Array:
-        return _ROUNDINGS * rounding_of_excess(self.model.seen, self.limits)
+        return _ROUNDINGS * rounding_of_excess(self.model.seen, self.bounds)
 
     @property
     def _residual_noise(self) -> Array:
@@ -56,7 +56,7 @@ class Certificate(NamedTuple):
         sizes = jnp.append(self._lengths, jnp.abs(model.unknowns[len(second) :]))
         # The residuals of a fit, whose squares make up the value, cancel in its gradient.
         fit = jnp.minimum(
-            jnp.sqrt(jnp.abs(model.seen.cost)) * jnp.sqrt(second), second * self.limits.scale
+            jnp.sqrt(jnp.abs(model.seen.cost)) * jnp.sqrt(second), second * self.bounds.scale
         )
         terms = product(jnp.abs(model.matrix_of(model.seen)), sizes).at[: len(second)].add(fit)
         return _ROUNDINGS * self._eps * terms
@@ -88,27 +88,27 @@ class Certificate(NamedTuple):
         """Unknowns on either side, beyond Newton's step and rounding; then along `_tangent`."""
         model, eps = self.model, self._eps
         here, newton, spare = model.unknowns, model.newton, (0, len(model.rows))
-        rounding = 4 * eps * (jnp.abs(here) + jnp.pad(eps * self.limits.scale, spare))
+        rounding = 4 * eps * (jnp.abs(here) + jnp.pad(eps * self.bounds.scale, spare))
         rounding *= jnp.where(newton < 0, -1, 1) * _uneven(here)
         reach = (2 * newton + rounding) * jnp.append(model.free, model.is_used)
         return here + jnp.stack([reach, -reach, jnp.pad(self._tangent, spare)])
 
-    def at_a_probe(self, number: Array, seen: Expansion) -> Verdict:
+    def at_a_probe(self, number: Array, seen: Expansion) -> Smoothness:
         beside = self._is_foreseen(seen)
         if not len(self.model.rows):
             return beside
         is_whole = self._follows_every_equality
-        along = Verdict(is_whole, is_whole & self._keeps_redundant_constraints(seen))
-        return Verdict(*jnp.where(number < 2, jnp.array(beside), jnp.array(along)))
+        along = Smoothness(is_whole, is_whole & self._keeps_redundant_constraints(seen))
+        return Smoothness(*jnp.where(number < 2, jnp.array(beside), jnp.array(along)))
 
-    def verdict(self, at_probes: Verdict) -> Verdict:
-        model, limits, size = self.model, self.limits, len(self.model.x)
+    def smoothness(self, at_probes: Smoothness) -> Smoothness:
+        model, bounds, size = self.model, self.bounds, len(self.model.x)
         # A slope that no move inside the bounds answers is a kink, or is far from any minimum.
-        step = jnp.clip(model.newton[:size], limits.lower - model.x, limits.upper - model.x)
+        step = jnp.clip(model.newton[:size], bounds.lower - model.x, bounds.upper - model.x)
         move = model.newton.at[:size].set(step * model.free)
         unanswered = model.residual + product(model.matrix_of(model.seen), move)
         is_level = jnp.all(jnp.abs(unanswered) <= self._residual_noise)
-        on_its_bounds = jnp.all(model.on_bounds(limits, model.x) == model.x)
+        on_its_bounds = jnp.all(model.on_bounds(bounds, model.x) == model.x)
         is_minimum = is_level & on_its_bounds & self._is_feasible & model.curvature.curves_up
         is_minimum &= jnp.isfinite(model.seen.cost) & model.active.is_known
 
@@ -119,7 +119,7 @@ class Certificate(NamedTuple):
         is_smooth = is_minimum & model.curvature.is_clear & floor_is_level
         is_smooth &= jnp.all(at_probes.is_smooth) & (is_close | ~jnp.any(model.is_used))
         is_stationary = is_minimum & is_close & jnp.all(at_probes.is_stationary)
-        return Verdict(is_stationary | is_smooth, is_smooth)
+        return Smoothness(is_stationary | is_smooth, is_smooth)
 
     @property
     def _is_feasible(self) -> Array:
@@ -127,7 +127,7 @@ class Certificate(NamedTuple):
         is_near_zero = jnp.abs(excess) <= jnp.maximum(noise, self.equality_tolerance)
         return jnp.all(jnp.where(self.problem.is_equality, is_near_zero, excess <= noise))
 
-    def _is_foreseen(self, seen: Expansion) -> Verdict:
+    def _is_foreseen(self, seen: Expansion) -> Smoothness:
         """Whether the value, the residual and its Jacobian there are what the model foresees."""
         model, size = self.model, len(seen.x)
         move = jnp.append(seen.x, seen.multipliers[model.rows]) - model.unknowns
@@ -156,7 +156,7 @@ class Certificate(NamedTuple):
             no_jump = jump <= self.value_noise + gains * model.gain
             return is_sound & no_jump & ~jnp.any(shift > tolerance * jnp.abs(move))
 
-        return Verdict(holds(_NO_KINK, 2), holds(_TOLERANCE, 1) & is_not_flat)
+        return Smoothness(holds(_NO_KINK, 2), holds(_TOLERANCE, 1) & is_not_flat)
 
     def _is_level_along_the_tangent(self, normals: Array) -> Array:
         """For each of them, as for one that only repeats the active constraints."""
@@ -175,7 +175,7 @@ class Certificate(NamedTuple):
 
         Two constraints may touch and curve apart, and then only the tighter one is the right one.
         """
-        model, (lower, upper, *_), way = self.model, self.limits, self._tangent
+        model, (lower, upper, *_), way = self.model, self.bounds, self._tangent
         x, unit = model.x, jnp.diag(model.free).astype(way.dtype)
         normals = jnp.concatenate([jnp.where(model.free, model.seen.jacobian, 0), unit, -unit])
         excess = jnp.concatenate([model.seen.excess, x - upper, lower - x])
@@ -197,7 +197,7 @@ class Certificate(NamedTuple):
     def _is_a_valley(self) -> Array:
         """Whether the directions with no curvature stay level, unlike those of a flat minimum."""
         model = self.model
-        scale = jnp.where(model.free, self.limits.scale, 1)
+        scale = jnp.where(model.free, self.bounds.scale, 1)
         way = product(model.curvature.flat, scale * _uneven(model.x))
         way *= _ALONG_A_VALLEY / jnp.max(jnp.abs(way) / scale)
 
@@ -221,12 +221,12 @@ class Certificate(NamedTuple):
 
     def _to_the_floor(self, x: Array) -> tuple[Array, Array, Array]:
         """A valley may curve. Its floor near `x`; the residuals and heights a few ulps around."""
-        model, limits, size = self.model, self.limits, len(x)
+        model, bounds, size = self.model, self.bounds, len(x)
 
         def step(unknowns: Array, number: Array) -> PyTree:
-            jitter = 4 * self._eps * limits.lengths(unknowns[:size]) * model.free
+            jitter = 4 * self._eps * bounds.lengths(unknowns[:size]) * model.free
             unknowns = unknowns.at[:size].add(jitter * jnp.cos(97 * number * _uneven(x)))
-            point, multipliers = model.point_of(unknowns, limits)
+            point, multipliers = model.point_of(unknowns, bounds)
             gradient, (cost, excess) = self.problem.slope(point, multipliers)
             unknowns, residual = unknowns.at[:size].set(point), model.residual_of(gradient, excess)
             floor = _floor(model, unknowns, cost, excess, residual)

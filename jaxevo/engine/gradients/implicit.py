@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.engine.gradients.certificate import Verdict
+from jaxevo.engine.gradients.certificate import Smoothness
 from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model
-from jaxevo.engine.gradients.problem import Limits, Problem
+from jaxevo.engine.gradients.problem import Bounds, FlatProblem
 from jaxevo.engine.gradients.tangents import unknown_tangent, with_tangent
 from jaxevo.types import PyTree
 
@@ -26,7 +26,7 @@ from jaxevo.types import PyTree
 class Data(NamedTuple):
     """What an optimum is a function of."""
 
-    problem: Problem
+    problem: FlatProblem
     held: Array  # where the variables are that are not free
 
 
@@ -40,22 +40,26 @@ class Optimum(NamedTuple):
     rows: Array
     is_used: Array
     reach: Array  # of a difference in each unknown
-    verdict: Verdict
+    smoothness: Smoothness
 
     @classmethod
-    def of(cls, model: Model, limits: Limits, verdict: Verdict) -> "Optimum":
+    def of(cls, model: Model, bounds: Bounds, smoothness: Smoothness) -> "Optimum":
         unknowns = jnp.where(jnp.isfinite(model.unknowns), model.unknowns, 0)
         inverse = model.solve(jnp.diag(jnp.append(model.free, model.is_used)).astype(model.x.dtype))
         linear = jnp.tile(jnp.abs(unknowns[len(model.x) :]) + 1, (2, 1))  # so any step will do
-        reach = jnp.concatenate([limits.reach(model.x), linear], axis=1)
-        inverse, cost = jnp.where(verdict.is_smooth, inverse, 0), model.seen.cost
-        return cls(unknowns, cost, inverse, model.free, model.rows, model.is_used, reach, verdict)
+        reach = jnp.concatenate([bounds.reach(model.x), linear], axis=1)
+        inverse, cost = jnp.where(smoothness.is_smooth, inverse, 0), model.seen.cost
+        return cls(
+            unknowns, cost, inverse, model.free, model.rows, model.is_used, reach, smoothness
+        )
 
     @classmethod
-    def of_no_reals(cls, cost: Array, verdict: Verdict) -> "Optimum":
+    def of_no_reals(cls, cost: Array, smoothness: Smoothness) -> "Optimum":
         none = jnp.zeros(0, cost.dtype)
         marks, rows = none.astype(bool), none.astype(int)
-        return cls(none, cost, jnp.diag(none), marks, rows, marks, jnp.stack([none] * 2), verdict)
+        return cls(
+            none, cost, jnp.diag(none), marks, rows, marks, jnp.stack([none] * 2), smoothness
+        )
 
 
 def point_and_cost(data: Data, optimum: Optimum, on_failure: str) -> tuple[PyTree, Array]:
@@ -86,7 +90,9 @@ class _Rules(NamedTuple):
 
         is_real = jnp.issubdtype(chosen.dtype, np.floating)
         return (
-            with_tangent(chosen, (chosen, optimum.verdict.is_smooth), rule) if is_real else chosen
+            with_tangent(chosen, (chosen, optimum.smoothness.is_smooth), rule)
+            if is_real
+            else chosen
         )
 
     def _inverse(self, inputs: Inputs) -> Array:
@@ -95,7 +101,7 @@ class _Rules(NamedTuple):
     def of_cost(self, inputs: Inputs, moves: Inputs) -> Array:
         rule = functools.partial(_change, inputs, self.unknowns(inputs), None, order=0)
         cost = with_tangent(inputs[1].cost, inputs, self.of_cost)
-        return self._if(inputs[1].verdict.is_stationary, rule, moves[0], cost)
+        return self._if(inputs[1].smoothness.is_stationary, rule, moves[0], cost)
 
     def _of_unknowns(self, inputs: Inputs, moves: Inputs) -> Array:
         unknowns, free = self.unknowns(inputs), inputs[1].free
@@ -106,7 +112,7 @@ class _Rules(NamedTuple):
                 return move
             return move.at[: len(free)].add(jnp.where(free, 0, moves.held))
 
-        return self._if(inputs[1].verdict.is_smooth, rule, moves[0], unknowns)
+        return self._if(inputs[1].smoothness.is_smooth, rule, moves[0], unknowns)
 
     def _of_inverse(self, inputs: Inputs, moves: Inputs) -> Array:
         inverse, move = self._inverse(inputs), self._of_unknowns(inputs, moves)
@@ -115,7 +121,7 @@ class _Rules(NamedTuple):
             change = _change(inputs, self.unknowns(inputs), *moves, order=2)
             return -product(inverse, product(change, inverse))
 
-        return _only_if(inputs[1].verdict.is_smooth, rule, (move, moves[0]))
+        return _only_if(inputs[1].smoothness.is_smooth, rule, (move, moves[0]))
 
     def _if(self, holds: Array, rule: Callable[..., Array], moves: PyTree, value: Array) -> Array:
         """The tangent of `value`: by `rule` if its theorem `holds`, and otherwise NaN or zero."""
@@ -136,7 +142,7 @@ def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, or
     """How the Lagrangian's derivative of that `order` in the unknowns changes with the moves."""
     data, optimum = inputs
     structure: PyTree = jax.tree.structure(data)
-    holds = optimum.verdict.is_smooth if order else optimum.verdict.is_stationary
+    holds = optimum.smoothness.is_smooth if order else optimum.smoothness.is_stationary
     own_moves = structure.flatten_up_to(moves)
     leaves = [  # as in `_only_if`, for the next derivative
         leaf if own is None else jnp.where(holds, leaf, lax.stop_gradient(leaf))

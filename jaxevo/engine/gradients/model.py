@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxevo.engine.gradients.active_set import active_rows
 from jaxevo.engine.gradients.curvature import Curvature, product
-from jaxevo.engine.gradients.problem import Expansion, Limits
+from jaxevo.engine.gradients.problem import Bounds, Expansion
 
 _NEAR_A_BOUND = 0.01  # of a variable's scale
 _NEAR_A_CONSTRAINT = 0.1
@@ -31,9 +31,9 @@ class Active(NamedTuple):
     is_known: Array
 
     @classmethod
-    def of_bounds(cls, seen: Expansion, limits: Limits) -> "Active":
+    def of_bounds(cls, seen: Expansion, bounds: Bounds) -> "Active":
         """Those that a step down the gradient alone would cross."""
-        lower, upper, scale, whole = limits
+        lower, upper, scale, whole = bounds
         second = jnp.maximum(jnp.diagonal(seen.hessian), 0)
 
         def held(room: Array, push: Array) -> Array:
@@ -44,13 +44,13 @@ class Active(NamedTuple):
         return cls(below, above, jnp.zeros(0, bool), jnp.array(True))
 
     @classmethod
-    def of_constraints(cls, seen: Expansion, limits: Limits, is_equality: np.ndarray) -> "Active":
+    def of_constraints(cls, seen: Expansion, bounds: Bounds, is_equality: np.ndarray) -> "Active":
         """Those that such a step ends on, when it must keep to all. At a minimum it is exact."""
-        x, (lower, upper, scale, whole), count = seen.x, limits, len(is_equality)
+        x, (lower, upper, scale, whole), count = seen.x, bounds, len(is_equality)
         is_fixed = whole | (lower == upper)
         # The equalities' part of the gradient changes no step, and would only add its rounding.
         gradient = seen.gradient - product(seen.multipliers * ~is_equality, seen.jacobian)
-        farthest = jnp.minimum(_NEAR_A_CONSTRAINT * scale, 2 * limits.lengths(x))
+        farthest = jnp.minimum(_NEAR_A_CONSTRAINT * scale, 2 * bounds.lengths(x))
         # What is left of the slopes sets the step, though the constraints take up most of them.
         slopes = jnp.abs(seen.gradient) + np.finfo(x.dtype).eps ** 0.25 * _pushes(seen)
         units = _units(jnp.diagonal(seen.hessian), slopes / farthest, scale)
@@ -58,16 +58,16 @@ class Active(NamedTuple):
         active, is_known = active_rows(
             jnp.where(is_fixed, 0, -gradient * units),
             jnp.where(is_fixed, 0, jnp.concatenate([seen.jacobian, jnp.diag(side)]) * units),
-            jnp.append(_aimed(seen, limits, is_equality), -jnp.minimum(x - lower, upper - x)),
+            jnp.append(_aimed(seen, bounds, is_equality), -jnp.minimum(x - lower, upper - x)),
             np.append(is_equality, np.zeros(len(x), bool)),
-            jnp.append(rounding_of_excess(seen, limits), jnp.zeros_like(x)),
+            jnp.append(rounding_of_excess(seen, bounds), jnp.zeros_like(x)),
         )
         below, above = active[count:] & (side < 0), active[count:] & (side > 0)
         return cls(below, above, active[:count], is_known)
 
-    def with_equal_bounds(self, seen: Expansion, limits: Limits) -> "Active":
+    def with_equal_bounds(self, seen: Expansion, bounds: Bounds) -> "Active":
         """A variable between those is held by the one that it pushes against."""
-        is_pinned, goes_up = (limits.lower == limits.upper) & ~limits.whole, seen.gradient < 0
+        is_pinned, goes_up = (bounds.lower == bounds.upper) & ~bounds.whole, seen.gradient < 0
         below = jnp.where(is_pinned, ~goes_up, self.at_lower)
         return self._replace(at_lower=below, at_upper=jnp.where(is_pinned, goes_up, self.at_upper))
 
@@ -81,19 +81,19 @@ class Model(NamedTuple):
     curvature: Curvature
 
     @classmethod
-    def at(cls, seen: Expansion, limits: Limits, is_equality: np.ndarray) -> "Model":
+    def at(cls, seen: Expansion, bounds: Bounds, is_equality: np.ndarray) -> "Model":
         if len(is_equality):
-            active = Active.of_constraints(seen, limits, is_equality)
+            active = Active.of_constraints(seen, bounds, is_equality)
         else:
-            active = Active.of_bounds(seen, limits)
-        active = active.with_equal_bounds(seen, limits)
-        free = ~(active.at_lower | active.at_upper | limits.whole)
+            active = Active.of_bounds(seen, bounds)
+        active = active.with_equal_bounds(seen, bounds)
+        free = ~(active.at_lower | active.at_upper | bounds.whole)
         rows = jnp.argsort(~active.constraints, stable=True)[: len(free)]
-        margins = (_aimed(seen, limits, is_equality) - seen.excess)[rows]
+        margins = (_aimed(seen, bounds, is_equality) - seen.excess)[rows]
         # A variable that the Lagrangian is linear in takes its unit from the slopes that cancel.
-        span = jnp.minimum(limits.scale, 8 * limits.lengths(seen.x))
+        span = jnp.minimum(bounds.scale, 8 * bounds.lengths(seen.x))
         linear = _pushes(seen) / (100 * span) if len(rows) else 0 * span
-        units = jnp.where(free, _units(jnp.diagonal(seen.hessian), linear, limits.scale), 1)
+        units = jnp.where(free, _units(jnp.diagonal(seen.hessian), linear, bounds.scale), 1)
         hessian = jnp.where(free[:, None] & free, seen.hessian, 0)
         normals = jnp.where(active.constraints[rows, None] & free, seen.jacobian[rows], 0)
         return cls(seen, active, free, rows, margins, Curvature.of(hessian, free, units, normals))
@@ -101,9 +101,9 @@ class Model(NamedTuple):
     @classmethod
     def blank(cls, x: Array, count: int) -> "Model":
         """One that knows nothing, and whose step stays at `x`; for `count` constraints."""
-        limits, excess = Limits(x, x, x, x > 0), jnp.zeros(count, x.dtype)
+        bounds, excess = Bounds(x, x, x, x > 0), jnp.zeros(count, x.dtype)
         seen = Expansion(x, excess, x[0], excess, x, jnp.outer(excess, x), jnp.outer(x, x))
-        shapes = jax.eval_shape(lambda: cls.at(seen, limits, np.zeros(count, bool)))
+        shapes = jax.eval_shape(lambda: cls.at(seen, bounds, np.zeros(count, bool)))
         model = jax.tree.map(jnp.zeros_like, shapes)
         return model._replace(seen=model.seen._replace(x=x))
 
@@ -120,12 +120,12 @@ class Model(NamedTuple):
     def unknowns(self) -> Array:
         return jnp.append(self.x, jnp.where(self.is_used, self.seen.multipliers[self.rows], 0))
 
-    def point_of(self, unknowns: Array, limits: Limits) -> tuple[Array, Array]:
+    def point_of(self, unknowns: Array, bounds: Bounds) -> tuple[Array, Array]:
         """The variables, finite and inside their bounds, and a multiplier for every constraint."""
         unknowns = jnp.where(jnp.isfinite(unknowns), unknowns, self.unknowns)
         x, multipliers = jnp.split(unknowns, [len(self.x)])
         spread = jnp.zeros_like(self.seen.multipliers).at[self.rows].set(multipliers)
-        return jnp.clip(x, limits.lower, limits.upper), spread
+        return jnp.clip(x, bounds.lower, bounds.upper), spread
 
     def residual_of(self, gradient: Array, excess: Array) -> Array:
         """What the conditions want to be zero."""
@@ -165,24 +165,24 @@ class Model(NamedTuple):
         """Twice what Newton's step would change the Lagrangian by."""
         return jnp.abs(jnp.sum(self.newton * self.residual))
 
-    def on_bounds(self, limits: Limits, elsewhere: ArrayLike) -> Array:
-        """The `limits` of the variables that are held by them."""
+    def on_bounds(self, bounds: Bounds, elsewhere: ArrayLike) -> Array:
+        """The `bounds` of the variables that are held by them."""
         below, above, *_ = self.active
-        return jnp.where(below, limits.lower, jnp.where(above, limits.upper, elsewhere))
+        return jnp.where(below, bounds.lower, jnp.where(above, bounds.upper, elsewhere))
 
-    def stepped(self, share: Array, limits: Limits) -> tuple[Array, Array]:
+    def stepped(self, share: Array, bounds: Bounds) -> tuple[Array, Array]:
         """The point that a `share` of Newton's step leads to. The multipliers go all the way."""
         goal, multipliers = jnp.split(self.unknowns + self.newton, [len(self.x)])
-        goal = self.on_bounds(limits, goal)
+        goal = self.on_bounds(bounds, goal)
         x = jnp.where(share == 1, goal, self.x + share * (goal - self.x))
-        return self.point_of(jnp.append(x, multipliers), limits)
+        return self.point_of(jnp.append(x, multipliers), bounds)
 
-    def is_improved_by(self, trial: "Model", limits: Limits, slack: Array) -> Array:
+    def is_improved_by(self, trial: "Model", bounds: Bounds, slack: Array) -> Array:
         """Values place a minimum to half the digits, and slopes to all; `slack` is a value's."""
         old, new = self.seen.cost, trial.seen.cost
         terms = jnp.abs(old) + jnp.sum(self.second_derivatives * self.x**2)
         level = new <= old + 16 * np.finfo(old.dtype).eps * terms + slack
-        lands = jnp.any(self.on_bounds(limits, self.x) != self.x)
+        lands = jnp.any(self.on_bounds(bounds, self.x) != self.x)
         # A good step along a curved constraint may raise both the cost and the violation.
         is_constrained = jnp.any(self.is_used | trial.is_used) & jnp.isfinite(trial.gain + new)
         return (level & (lands | (trial.gain <= self.gain))) | (new < old) | is_constrained
@@ -197,14 +197,14 @@ def cost_gradient(seen: Expansion) -> Array:
     return seen.gradient - product(seen.multipliers, seen.jacobian)
 
 
-def rounding_of_excess(seen: Expansion, limits: Limits) -> Array:
+def rounding_of_excess(seen: Expansion, bounds: Bounds) -> Array:
     eps = np.finfo(seen.x.dtype).eps
-    return eps * product(jnp.abs(jnp.where(limits.whole, 0, seen.jacobian)), limits.lengths(seen.x))
+    return eps * product(jnp.abs(jnp.where(bounds.whole, 0, seen.jacobian)), bounds.lengths(seen.x))
 
 
-def _aimed(seen: Expansion, limits: Limits, is_equality: np.ndarray) -> Array:
+def _aimed(seen: Expansion, bounds: Bounds, is_equality: np.ndarray) -> Array:
     """The excess, with each inequality moved inward by a little."""
-    return seen.excess + jnp.where(is_equality, 0, _INSIDE * rounding_of_excess(seen, limits))
+    return seen.excess + jnp.where(is_equality, 0, _INSIDE * rounding_of_excess(seen, bounds))
 
 
 def _pushes(seen: Expansion) -> Array:

@@ -118,7 +118,7 @@ class Scalar(NamedTuple):
         """
         # A branch that is batched first and transposed later lets in the NaN of its other side.
         if self.is_solver or self.has_branch:
-            return self._by_tensor((VARIABLES,) * order, inputs, moves)
+            return self.by_tensor(inputs, moves, (VARIABLES,) * order)
         moving = _moving(moves)
 
         def derivative(*those: Array) -> Array:
@@ -131,13 +131,13 @@ class Scalar(NamedTuple):
 
         return jax.jvp(derivative, [inputs[i] for i in moving], [moves[i] for i in moving])[1]
 
-    def _by_tensor(
-        self, groups: tuple[Group, ...], inputs: list[Array], moves: Sequence[Array | None]
+    def by_tensor(
+        self, inputs: list[Array], moves: Sequence[Array | None], groups: tuple[Group, ...] = ()
     ) -> Array:
         """`change` as a product with the whole next derivative, which any mode can compute."""
         groups = _moving(moves), *groups
         tensor = self._tensor(groups, lax.stop_gradient(inputs))
-        tensor = with_tangent(tensor, inputs, functools.partial(self._by_tensor, groups))
+        tensor = with_tangent(tensor, inputs, functools.partial(self.by_tensor, groups=groups))
         along = _joined([moves[i] for i in groups[0]], tensor.dtype)
         return jnp.tensordot(along, tensor, 1, precision="highest")
 

@@ -16,7 +16,7 @@ from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.types import Args, PyTree
 
 
-class Limits(NamedTuple):
+class Bounds(NamedTuple):
     lower: Array
     upper: Array
     scale: Array
@@ -50,7 +50,7 @@ class Expansion(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FlatProblem:
     """Its arrays are all that the objective and the constraints read."""
 
     functions: dict[str, TracedFunction]
@@ -61,7 +61,7 @@ class Problem:
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, task: Task, run_args: Args, point: PyTree) -> "Problem":
+    def of(cls, task: Task, run_args: Args, point: PyTree) -> "FlatProblem":
         is_real = tuple(jax.tree.leaves(task.space._which_are_real(point)))
         return cls(
             task.functions, task.args + run_args, point, is_real, task.sign, task.space.dtype

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import without_shard_types
-from jaxevo.engine.gradients.modes import Scalar
-from jaxevo.engine.gradients.problem import Problem
+from jaxevo.engine.gradients.problem import FlatProblem
 from jaxevo.engine.gradients.tangents import with_tangent
 from jaxevo.engine.plan.data import one_row
 from jaxevo.engine.plan.request import Request
@@ -47,14 +46,14 @@ def check_request(request: Request) -> None:
         _refuse("several objectives", "minimise a weighted sum")
     if isinstance(task.space, BitCoded):
         _refuse("real variables that are searched as bits", "search a Box, with algorithm left out")
-    problem = Problem.of(task, one_row(request.run_args), task.point)
+    problem = FlatProblem.of(task, one_row(request.run_args), task.point)
     if given._reals and not any(problem.is_real):
         _refuse(repr(given), "search a Box")
     if request.mesh is None:
         _check_derivatives(problem, (task.functions, task.args + request.run_args))
 
 
-def _check_derivatives(problem: Problem, read: PyTree) -> None:
+def _check_derivatives(problem: FlatProblem, read: PyTree) -> None:
     """In the variables now; and in what the functions `read`, as soon as JAX asks for that."""
     form = signature(problem)
     _trace_derivative(form, None)
@@ -72,7 +71,7 @@ def _check_derivatives(problem: Problem, read: PyTree) -> None:
 def _trace_derivative(form: Signature, moving: tuple[bool, ...] | None) -> None:
     """In those of a problem's first leaves that are `moving`, or else in its variables."""
 
-    def derivative(problem: Problem) -> Array:
+    def derivative(problem: FlatProblem) -> Array:
         (leaves, tree), x = jax.tree.flatten(problem), problem.variables
 
         def total(inputs: list[Array]) -> Array:
@@ -84,9 +83,7 @@ def _trace_derivative(form: Signature, moving: tuple[bool, ...] | None) -> None:
         moves = [each if marks.get(i) else None for i, each in enumerate(inputs)]
         if not any(marks.values()):
             return x
-        return Scalar(total, is_solver=True, has_branch=True).change(
-            inputs, lax.stop_gradient(moves), 0
-        )
+        return problem.scalar(total).by_tensor(inputs, lax.stop_gradient(moves))
 
     with without_shard_types():
         jax.eval_shape(derivative, stand_in(form))

@@ -16,6 +16,7 @@ from jaxevo.engine.run.host_guard import Failure, Guard
 from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.host_threads import keeping
 from jaxevo.engine.run.intake import FUN, snapshot
+from jaxevo.engine.run.outputs import Constrained
 from jaxevo.engine.storage.result import rows_of
 from jaxevo.spaces.options import opened
 from jaxevo.types import Args, Objective, PyTree
@@ -60,7 +61,8 @@ def _call_all(
 def _call_batch(function: Objective, args: Args) -> PyTree:
     """JAX may return before it has done the work, which a guard is to cover."""
     found = function(*args)
-    return found.block_until_ready() if isinstance(found, jax.Array) else found
+    is_whole = isinstance(found, jax.Array | tuple | Constrained)
+    return jax.block_until_ready(found) if is_whole else found
 
 
 class Calls:

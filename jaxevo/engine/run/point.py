@@ -69,8 +69,7 @@ def slopes(task: Task, run_args: Args, genome: Array) -> Answer:
 
 def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer | None:
     """`slopes` for a fit whose descents can use its residuals."""
-    is_constrained = any(each.code.outputs.limits for each in task.functions.values())
-    if is_constrained or not residuals.suit_gauss_newton(task):
+    if is_constrained(task) or not residuals.suit_gauss_newton(task):
         return None
 
     def outputs(genome: Array) -> tuple[Array, Values]:
@@ -81,6 +80,11 @@ def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer | Non
     jacobian, found = mode(outputs, has_aux=True)(genome)
     normal = Normal.of(jacobian, residuals.rows_in(task, found))
     return Answer(found, jnp.int32(1), 2 * normal.right, normal=normal)
+
+
+def is_constrained(task: Task) -> bool:
+    """For a task whose functions are traced."""
+    return any(each.code.outputs.limits for each in task.functions.values())
 
 
 def is_host(task: Task) -> bool:
