@@ -12,6 +12,7 @@ from jaxevo import random
 from jaxevo._core.cost import infeasible_floor, violation_in
 from jaxevo.algorithms import abilities as able
 from jaxevo.algorithms.base import Batch, Constraints, OwnGenes, count, rate
+from jaxevo.algorithms.newton import is_a_plain_fit
 from jaxevo.algorithms.wrapper import Wrapper, refuse_several_objectives
 from jaxevo.fast import branch, choose, take, update_if
 from jaxevo.types import Cost, Genomes, PyTree
@@ -32,7 +33,8 @@ class FirstPopulation(NamedTuple):
     @classmethod
     def of(cls, batch: Batch) -> "FirstPopulation":
         constraints = batch.constraints and batch.constraints._replace(jacobian=None)
-        return cls(batch.x, batch.cost, batch.values, constraints)
+        values = batch.values._replace(normal=None) if is_a_plain_fit(batch) else batch.values
+        return cls(batch.x, batch.cost, values, constraints)
 
 
 class Stall(NamedTuple):

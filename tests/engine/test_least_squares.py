@@ -164,6 +164,7 @@ def test_noisy_residuals_get_errors_from_one_key():
         ({"residuals": 3}, "residuals=3 must be a function"),
         ({"residuals": lambda p: (p, "note")}, "must return numbers"),
         ({"residuals": lambda p: p[:0]}, "must return numbers"),
+        ({"residuals": je.host(lambda p: (p, "note"))}, "must return numbers"),
         ({"space": je.Bits(4)}, "0 real variables"),
         ({"space": je.Box(0, 1, shape=5000)}, "5,000 real variables"),
         ({"residuals": je.host(np.sin), "max_evals": 5}, "max_evals=5"),
@@ -175,3 +176,57 @@ def test_bad_input_is_named(changes, message):
     call = {"residuals": jnp.sin, "space": je.Box(0, 1, shape=2), "key": 0, "max_evals": 200}
     with pytest.raises((TypeError, ValueError), match=message):
         je.least_squares(**call | changes)
+
+
+def test_an_inequality_counts_only_when_active_and_then_gives_no_error_of_zero(x64):
+    def fit(most):
+        limits = {"constraints": lambda p, *_: p[0] - most, "equalities": lambda p, *_: p[3]}
+        return linear_fit(algorithm=je.SQP(), measured=MEASURED * 1e-4, **limits)
+
+    free, held = fit(np.float64(2e-4)), fit(np.float64(5e-5))
+    of_three = linear_errors(POWERS[:, :3], MEASURED * 1e-4)
+    np.testing.assert_allclose(free.x_error[:3], of_three, 0.1)
+    assert np.isnan(held.x_error).tolist() == [True, False, False, True]
+
+
+def line(wavelengths, height, place):
+    return height * np.exp(-0.5 * ((wavelengths - place) / 0.3) ** 2)
+
+
+@pytest.mark.parametrize("failures", [0, 40])
+def test_a_narrow_line_on_the_host_in_float32_also_after_many_failures(failures):
+    wavelengths, calls = np.linspace(654, 659, 60), []
+    measured = line(wavelengths, 2, 656.3) + np.random.default_rng(0).normal(0, 0.05, 60)
+
+    def residuals(p):
+        calls.append(p)
+        return np.nan if len(calls) <= failures else line(wavelengths, *p) - measured
+
+    space = je.Box(0, [9, 1000], init=([1, 655], [3, 658]))
+    result = je.least_squares(je.host(residuals), space, key=0, max_evals=400)
+    covariance = curve_fit(line, wavelengths, measured, [2, 656.3])[1]
+    np.testing.assert_allclose(result.x_error, np.diag(covariance) ** 0.5, 0.01)
+    assert result.evals == len(calls) == 400
+
+
+def test_an_error_in_the_last_calls_loses_no_fit():
+    def residuals(p):
+        if next(calls) == 398:
+            raise ZeroDivisionError
+        return np.arange(60) * (p[0] - 2) + (p[1] - 656)
+
+    calls, space = iter(range(400)), je.Box(0, [9, 1000], init=([1, 655], [3, 658]))
+    with pytest.raises(ZeroDivisionError) as raised:
+        je.least_squares(je.host(residuals), space, key=0, max_evals=400)
+    np.testing.assert_allclose(raised.value.result.x, [2, 656], 1e-4)
+    assert raised.value.result.aux is None
+
+
+def test_a_slope_that_the_formula_leaves_undefined_and_a_wrapped_algorithm():
+    stretched = lambda t, tau, beta, xp=np: xp.exp(-((t / tau) ** beta))  # noqa: E731
+    measured = stretched(TIMES, 2, 0.6) + np.random.default_rng(0).normal(0, 0.01, len(TIMES))
+    call = {"key": 0, "max_evals": 300, "algorithm": je.Restarts(algorithm=je.SQP())}
+    residuals = lambda p: stretched(TIMES, *p, xp=jnp) - measured  # noqa: E731
+    result = je.least_squares(residuals, je.Box(0.1, 5, shape=2), **call)
+    covariance = curve_fit(stretched, TIMES, measured, [2, 0.6])[1]
+    np.testing.assert_allclose(result.x_error, np.diag(covariance) ** 0.5, 0.01)

@@ -5,7 +5,9 @@ import dataclasses
 from jaxevo._core import checks
 from jaxevo._core.jax_internals import under_a_transformation
 from jaxevo.engine.api.call import Call, takes_arguments_of
-from jaxevo.engine.fits import errors
+from jaxevo.engine.fits import differences, errors, on_host
+from jaxevo.engine.plan import memory
+from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import MAX_EVALS, check_space
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.noise import Noisy
@@ -35,9 +37,26 @@ def least_squares(call: Call) -> Result:
     """
     call = _as_a_search(call)
     request = call.request(maximize=False, is_fit=True)
-    found = call.solved(request)
+    memory.require(0, 2 * request.size * call.space._reals**2 * call.space.dtype.itemsize)
+    found = None
+    try:
+        found = call.solved(request)
+        return call.shaped(_with_own_aux(_with_errors(request, found)))
+    except BaseException as error:
+        so_far = vars(error).get("result") if found is None else call.shaped(found)
+        if isinstance(so_far, Result):
+            vars(error)["result"] = _with_own_aux(so_far)
+        raise
+
+
+def _with_errors(request: Request, found: Result) -> Result:
+    if request.host is not None:
+        return on_host.with_errors(request, found)
     with on_mesh(request.mesh):
-        return call.shaped(_with_own_aux(errors.with_errors(request, found)))
+        task, run_args = request.replicated()
+        best = errors.Best.of(found)
+        x_error, covariance = errors.by_tracing(task.without_algorithm(), best, run_args)
+    return found._with(x_error=x_error, covariance=covariance)
 
 
 def _with_own_aux(result: Result) -> Result:
@@ -55,16 +74,16 @@ def _as_a_search(call: Call) -> Call:
             f"to {MAX_PARAMETERS:,} for its covariance; minimize the sum of squares instead."
         )
     fun = call.fun.fun if isinstance(call.fun, Noisy) else call.fun
-    on_host = any(isinstance(each, Host) for each in (fun, call.constraints, call.equalities))
-    if on_host and under_a_transformation():
+    is_host = any(isinstance(each, Host) for each in (fun, call.constraints, call.equalities))
+    if is_host and under_a_transformation():
         raise TypeError(
             "Under jit or vmap, the number of a host function's residuals cannot be known; "
             "call least_squares outside them, with runs= for many runs."
         )
-    kept, callback = errors.host_evals(reals) * on_host, call.callback
+    kept, callback = differences.count(reals) * is_host, call.callback
     return dataclasses.replace(
         call,
-        fun=as_objective(call.fun, checks.flag("has_aux", call.has_aux), on_host),
+        fun=as_objective(call.fun, checks.flag("has_aux", call.has_aux), is_host),
         has_aux=True,
         max_evals=checks.whole("max_evals", call.max_evals, kept + 2, MAX_EVALS) - kept,
         callback=(lambda r: callback(_with_own_aux(r))) if callable(callback) else callback,

@@ -29,7 +29,8 @@ class Fit(NamedTuple):
     sum_of_squares: Array
     residuals: Linear
     excess: Linear  # of the constraints
-    slack: Array  # within which any constraint counts as active
+    equality_tolerance: Array
+    is_rough: Array  # the parameters whose columns are not to be trusted
     accuracy: float  # of the Jacobians, as a share of each column
 
     @property
@@ -47,7 +48,8 @@ class Fit(NamedTuple):
         if not len(excess):
             return held
         near = np.finfo(units.dtype).eps ** 0.5 * product(jnp.abs(normals), jnp.abs(self.x))
-        rows = jnp.where((excess >= -near - self.slack)[:, None] & ~is_held, normals * units, 0)
+        is_active = (excess >= -near) | _has_a_twin(excess, self.equality_tolerance)
+        rows = jnp.where(is_active[:, None] & ~is_held, normals * units, 0)
         rows /= _lengths(rows.T, 1)[:, None]
         return held + product(jnp.linalg.pinv(rows, rtol=self.accuracy), rows)
 
@@ -73,12 +75,19 @@ class Fit(NamedTuple):
         is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > self.accuracy
         errors = deviation * units * _lengths(root.T, 0)
         errors = jnp.where(is_open | (freedom < 1), jnp.inf, errors)
-        errors = jnp.where(lower == upper, 0, jnp.where(is_held, jnp.nan, errors))
+        is_pinned = _lengths(opened, 0) <= self.accuracy  # by a bound or by constraints
+        errors = jnp.where(lower == upper, 0, jnp.where(is_pinned | self.is_rough, jnp.nan, errors))
         errors = jnp.where(is_known, errors, jnp.nan)
         root *= (deviation * units)[:, None]
         has_error = jnp.isfinite(errors)
         covariance = jnp.where(has_error[:, None] & has_error, product(root, root.T), jnp.nan)
         return errors, jnp.where(jnp.eye(len(errors), dtype=bool), errors**2, covariance)
+
+
+def _has_a_twin(excess: Array, tolerance: Array) -> Array:
+    """An equality is a wall on either side of 0, and counts as active anywhere between the two."""
+    gaps = jnp.abs(excess[:, None] + excess + 2 * tolerance)
+    return jnp.any(gaps <= 16 * np.finfo(excess.dtype).eps * tolerance, axis=1)
 
 
 def _lengths(matrix: Array, for_zeros: Array | float) -> Array:

@@ -28,7 +28,7 @@ def _is_useful(form: Signature, layout: str) -> bool:
         or task.objective.size != 1
     ):
         return False
-    if task.is_fit and has_reverse_rule(task.objective.code.jaxpr):
+    if point.gives_normal_equations(task) and has_reverse_rule(task.objective.code.jaxpr):
         return False  # a pass for each residual would cost more than one for each variable
     with settled_as(layout), without_shard_types():
         value = point.traced(task, one_run)

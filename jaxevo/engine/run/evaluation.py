@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxevo.algorithms import abilities
 from jaxevo.algorithms.newton.marquardt import Normal
-from jaxevo.engine.run import log, point, residuals, steps
+from jaxevo.engine.run import log, point, steps
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.host_callback import traced_values
 from jaxevo.engine.run.state import Record, Run, Start
@@ -135,8 +135,7 @@ def _answer(task: Task, run_args: Args, proposal: Proposal, state: PyTree) -> An
         jacobian = (
             None if excess is None else jnp.zeros((excess.shape[1], len(gradient)), excess.dtype)
         )
-        is_fit = residuals.suit_gauss_newton(task) and values.violation is None
-        normal = Normal.blank(gradient) if is_fit else None
+        normal = Normal.blank(gradient) if point.gives_normal_equations(task) else None
         return Answer(values, computed, gradient, jacobian, normal)
 
     def one_of_them() -> Answer:

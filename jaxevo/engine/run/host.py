@@ -48,7 +48,7 @@ def host(
             a value for each. `run_args` then come with a row for each point, and `args` as they
             are.
         workers: How many points can be evaluated at once. Without `executor` or `batched`, that
-            many threads make the calls.
+            many threads make the calls. With either, it sets no limit.
         timeout: The seconds, from its start, after which a call counts as NaN. Each call then has
             a thread of its own. One that times out is left to run, and its answer is ignored.
         on_error: With "raise", an exception from `fun` ends the search and reaches the caller as

@@ -47,16 +47,16 @@ def rows_in(given: PyTree) -> int | None:
     return len(given) if isinstance(given, list | tuple) or np.ndim(given) else None
 
 
-def _parts(given: PyTree) -> list[np.ndarray]:
+def numbers_in(given: PyTree) -> list[np.ndarray]:
     """The arrays in any nesting of real numbers."""
     if isinstance(given, dict):
-        return _parts(list(given.values()))
+        return numbers_in(list(given.values()))
     if (array := as_array(given)) is not None:
         return [array]
     if isinstance(given, list | tuple):
-        return [part for item in given for part in _parts(item)]
+        return [part for item in given for part in numbers_in(item)]
     if isinstance(given, np.ndarray | np.generic | jax.Array) and given.dtype.kind == "O":
-        return _parts(given.tolist())
+        return numbers_in(given.tolist())
     if not isinstance(given, numbers.Number) or isinstance(given, complex | np.complexfloating):
         raise _NotNumbers
     return [np.array(_as_float(given))]
@@ -71,7 +71,7 @@ def _as_float(number: Any) -> float:
 
 def _of_one_point(name: str, given: PyTree) -> np.ndarray:
     """The objective's number or its row of them; or a row of constraints."""
-    parts = _parts(given)
+    parts = numbers_in(given)
     for part in parts:
         refuse_booleans(name.removeprefix(_OWN), part)
     row = (

@@ -50,8 +50,8 @@ def values(task: Task, run_args: Args, genome: Array, key: Array | None = None) 
 @full_precision()
 def slopes(task: Task, run_args: Args, genome: Array) -> Answer:
     """One point's values, with the gradients of its cost and of any single constraints."""
-    if task.is_fit and (answer := _normal_equations(task, run_args, genome)) is not None:
-        return answer
+    if gives_normal_equations(task):
+        return _normal_equations(task, run_args, genome)
 
     def outputs(genome: Array) -> tuple[PyTree, Values]:
         found = values(task, run_args, genome)
@@ -67,11 +67,12 @@ def slopes(task: Task, run_args: Args, genome: Array) -> Answer:
     return Answer(found, jnp.int32(1), gradients[0], gradients[1:])
 
 
-def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer | None:
-    """`slopes` for a fit whose descents can use its residuals."""
-    if is_constrained(task) or not residuals.suit_gauss_newton(task):
-        return None
+def gives_normal_equations(task: Task) -> bool:
+    """Whether it is a fit whose descents can use its residuals."""
+    return residuals.suit_gauss_newton(task) and not is_constrained(task)
 
+
+def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer:
     def outputs(genome: Array) -> tuple[Array, Values]:
         found = values(task, run_args, genome)
         return residuals.rows_in(task, found), found

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxevo._core.arrays import real_array
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.marquardt import Normal, Residuals
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.host_form import is_bare_failure
+from jaxevo.engine.run.intake import numbers_in
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.outputs import Constrained, Outputs
 from jaxevo.engine.run.task import Task
@@ -59,7 +59,7 @@ class _Squared:
         """As one real vector, or if `batched` as a row for each point."""
         is_table = self.batched and isinstance(given, list)
         try:
-            leaves = [given] if is_table else jax.tree.leaves(given)
+            leaves = [np.asarray(given)] if is_table else jax.tree.leaves(given)
             parts = [part for leaf in leaves for part in _real_parts(leaf, xp)]
             rows = [a.reshape(*a.shape[: self.batched], -1) for a in parts if a.size]
             return xp.concatenate(rows, axis=-1)
@@ -70,6 +70,11 @@ class _Squared:
                 "(residuals, aux), pass has_aux=True."
             ) from None
 
+    @property
+    def func(self) -> Objective:
+        """As a `functools.partial` has it, for a checkpoint to know it by its name."""
+        return getattr(self.fun, "func", self.fun)
+
     def __repr__(self) -> str:
         return repr(self.fun)
 
@@ -77,7 +82,7 @@ class _Squared:
 def _real_parts(leaf: PyTree, xp: ModuleType) -> list[AnyArray]:
     parts = [xp.real(leaf), xp.imag(leaf)] if xp.iscomplexobj(leaf) else [leaf]
     if xp is np:
-        return [np.asarray(real_array(part), float) for part in parts]
+        return [np.asarray(each, float) for part in parts for each in numbers_in(part)]
     return [jnp.asarray(part, jnp.result_type(part, np.float32)) for part in parts]
 
 
@@ -94,6 +99,8 @@ def rows_in(task: Task, values: Values) -> jax.Array:
 def for_the_algorithm(task: Task, batch: Batch, normal: Normal | None = None) -> Batch:
     """`batch`, with the residuals as its values if descents can use them."""
     values = batch.values
-    if not suit_gauss_newton(task) or values.violation is not None or values.aux is None:
+    if not suit_gauss_newton(task) or values.violation is not None:
         return batch
-    return batch._replace(values=Residuals(rows_in(task, values), normal))
+    # Until a host function has given any, the search must go as it would with bad residuals.
+    rows = values.fun[:, None] if values.aux is None else rows_in(task, values)
+    return batch._replace(values=Residuals(rows, normal))

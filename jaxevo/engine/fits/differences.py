@@ -1,0 +1,62 @@
+"""A Jacobian from values, where neither the model's length scales nor its noise are known.
+
+Each parameter is moved to either side by a long step and by a short one. The slopes on the two
+sides differ through curvature if the step is too long, and through noise if it is too short. So
+the step at which they agree better is used.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevo.engine.gradients.problem import Bounds
+
+_LONG = 1e-3  # of a parameter
+_SHORT = {np.dtype(np.float32): 3e-5, np.dtype(np.float64): 1e-6}
+_ONE_SIDE, _ROUGH = 0.05, 0.25  # the disagreement that a lone side counts as, and that is too much
+
+
+def count(parameters: int) -> int:
+    return 4 * parameters + 1
+
+
+def accuracy(dtype: np.dtype) -> float:
+    """Of a column, as a share of its length, if all goes well."""
+    return 10 * float(np.finfo(dtype).eps) ** 0.6
+
+
+class Differences(NamedTuple):
+    x: Array
+    ends: Array  # by step, side and parameter
+
+    @classmethod
+    def around(cls, x: Array, bounds: Bounds) -> "Differences":
+        eps, (lower, upper, scale, whole) = np.finfo(x.dtype).eps, bounds
+        size = jnp.clip(jnp.abs(x), eps**0.25 * scale, scale)
+        steps = jnp.maximum(jnp.stack([_LONG * size, _SHORT[x.dtype] * size]), 4 * eps * jnp.abs(x))
+        return cls(x, jnp.clip(x + jnp.stack([-steps, steps], axis=1) * ~whole, lower, upper))
+
+    @property
+    def points(self) -> Array:
+        """`x` comes first."""
+        moved = jnp.where(jnp.eye(len(self.x), dtype=bool), self.ends[..., None], self.x)
+        return jnp.concatenate([self.x[None], moved.reshape(-1, len(self.x))])
+
+    def jacobian(self, rows: Array) -> tuple[Array, Array]:
+        """From the values at `points`; and which of its columns neither step could settle."""
+        moves = (self.ends - self.x)[..., None]
+        slopes = (rows[1:].reshape(*self.ends.shape, rows.shape[1]) - rows[0]) / moves
+        is_there = jnp.all(jnp.isfinite(slopes), axis=-1, keepdims=True)
+        (below, above), (down, up) = slopes.swapaxes(0, 1), moves.swapaxes(0, 1)
+        has_both, lone = jnp.all(is_there, axis=1), jnp.where(is_there[:, 0], below, above)
+        slope = jnp.where(has_both, (up * below - down * above) / (up - down), lone)
+
+        gap, size = (jnp.sum(jnp.abs(each), axis=-1) for each in (above - below, slope))
+        apart = jnp.where(has_both[..., 0], gap / (2 * size), _ONE_SIDE)
+        apart = jnp.where((size > 0) & jnp.isfinite(apart), apart, jnp.inf)
+        has_no_effect = jnp.all(self.ends == self.x, axis=(0, 1)) | jnp.all(size == 0, axis=0)
+        best = jnp.where((apart[0] < apart[1])[:, None], slope[0], slope[1])
+        is_rough = (jnp.min(apart, axis=0) > _ROUGH) & ~has_no_effect
+        return jnp.where(has_no_effect, 0, best.T), is_rough
