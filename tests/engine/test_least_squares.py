@@ -204,7 +204,8 @@ def test_a_narrow_line_on_the_host_in_float32_also_after_many_failures(failures)
 
     space = je.Box(0, [9, 1000], init=([1, 655], [3, 658]))
     result = je.least_squares(je.host(residuals), space, key=0, max_evals=400)
-    covariance = curve_fit(line, wavelengths, measured, [2, 656.3])[1]
+    best, covariance = curve_fit(line, wavelengths, measured, [2, 656.3])
+    assert np.all(np.abs(result.x - best) < 0.1 * result.x_error)
     np.testing.assert_allclose(result.x_error, np.diag(covariance) ** 0.5, 0.01)
     assert result.evals == len(calls) == 400
 
@@ -230,3 +231,20 @@ def test_a_slope_that_the_formula_leaves_undefined_and_a_wrapped_algorithm():
     result = je.least_squares(residuals, je.Box(0.1, 5, shape=2), **call)
     covariance = curve_fit(stretched, TIMES, measured, [2, 0.6])[1]
     np.testing.assert_allclose(result.x_error, np.diag(covariance) ** 0.5, 0.01)
+
+
+@pytest.mark.parametrize("digits", [4, 6, 9])
+def test_a_simulator_that_rounds_gives_no_false_precision(digits):
+    def residuals(p):
+        model = (p[0] + p[1] / 100) * np.exp(-LINE) * np.pi
+        return np.array([float(f"{each:.{digits}g}") for each in model]) - 9 * MEASURED
+
+    space = je.Box(0, [9, 1000], init=([1, 655], [3, 658]))
+    result = je.least_squares(je.host(residuals), space, key=0, max_evals=400)
+    assert not np.any(result.x_error < np.array([9, 900]))
+
+
+def test_a_dict_beside_the_residuals_is_questioned():
+    call = {"key": 0, "max_evals": 99, "algorithm": je.GA(population=8)}
+    with pytest.warns(UserWarning, match="has_aux=True"):
+        jax.eval_shape(lambda: je.least_squares(lambda p: (p, {"sum": p}), je.Box(0, 1), **call))

@@ -27,6 +27,7 @@ _AT_A_BOUND = 1e-2  # of the reach, from where a step may land on it
 _CLOSING_IN = 0.05  # of the way to the incumbent, which a step must gain
 _PATIENCE = 2  # steps in a row that do not
 _SAME_BASIN = 1e-4  # of the cost
+_FELT = 0.01  # of the residuals: the most that a difference is to change them by
 
 
 class Normal(NamedTuple):
@@ -60,8 +61,7 @@ class _Differences(NamedTuple):
     columns: Array  # of the Jacobian, as rows
     done: Array
 
-    def around(self, genes: Reals, x: Array, reach: Array, residuals: Array) -> "_Differences":
-        step = np.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + reach / 64)
+    def around(self, genes: Reals, x: Array, step: Array, residuals: Array) -> "_Differences":
         step = jnp.where(genes.upper - x >= x - genes.lower, step, -step)
         return _Differences(residuals, genes.clip(x + step) - x, self.columns, jnp.int32(0))
 
@@ -156,7 +156,9 @@ class Marquardt(NamedTuple):
         if self.differences is None:
             taken = taken._replace(normal=batch.values.normal)
         else:
-            differences = self.differences.around(genes, x, self.reach, batch.values.rows[0])
+            differences = self.differences.around(
+                genes, x, taken._probe(genes), batch.values.rows[0]
+            )
             taken = taken._replace(differences=differences, phase=jnp.int32(PROBING))
         growth = 2 * self.growth
         refused = self._replace(damping=self.damping * growth, growth=growth, phase=phase)
@@ -167,6 +169,14 @@ class Marquardt(NamedTuple):
         idle = jnp.where(~is_first & (hoped < _CLOSING_IN * behind), self.idle + 1, 0)
         is_over = (later.cost == jnp.inf) | (idle >= _PATIENCE)
         return later._replace(idle=idle, phase=jnp.where(is_over, OVER, later.phase))
+
+    def _probe(self, genes: Reals) -> Array:
+        """The step of a difference. A variable on an offset changes long before its size does."""
+        eps, size = np.finfo(self.x.dtype).eps, jnp.abs(self.x) + self.reach / 64
+        size = jnp.minimum(size, genes.width)
+        felt = _FELT * jnp.sqrt(self.cost / diagonal_of(self.normal.matrix))
+        step = jnp.fmax(jnp.fmin(felt, eps**0.5 * size), eps**0.75 * size)
+        return jnp.maximum(step, 2 * eps * jnp.abs(self.x))
 
     def _stepped(self, genes: Reals) -> "Marquardt":
         """With the next trial, by eq. 10.41; or over, if that could gain only rounding."""

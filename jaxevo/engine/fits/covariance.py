@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.problem import Bounds
+from jaxevo.types import Scalar
 
 _NEAR_A_BOUND = 1e-3  # of a parameter's scale
 
@@ -31,7 +32,7 @@ class Fit(NamedTuple):
     excess: Linear  # of the constraints
     equality_tolerance: Array
     is_rough: Array  # the parameters whose columns are not to be trusted
-    accuracy: float  # of the Jacobians, as a share of each column
+    accuracy: Scalar  # of the Jacobians, as a share of each column
 
     @property
     def _is_held(self) -> Array:
@@ -62,6 +63,7 @@ class Fit(NamedTuple):
         opened = jnp.eye(len(units), dtype=units.dtype) - closed
         matrix = jnp.concatenate([product(jacobian * units, opened), closed])
         is_known = jnp.isfinite(self.sum_of_squares) & jnp.all(jnp.isfinite(matrix))
+        is_known &= ~jnp.any(self.is_rough & ~is_held)
         _, values, axes = jnp.linalg.svd(jnp.where(is_known, matrix, 0), full_matrices=False)
         is_level = values <= self.accuracy * values[0]
 
@@ -72,11 +74,12 @@ class Fit(NamedTuple):
         deviation = jnp.sqrt(self.sum_of_squares / jnp.maximum(freedom, 1))
         root = product(opened, axes.T) * jnp.where(is_level, 0, 1 / values)
 
-        is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > self.accuracy
+        little = jnp.minimum(self.accuracy, 0.01)
+        is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > little
         errors = deviation * units * _lengths(root.T, 0)
         errors = jnp.where(is_open | (freedom < 1), jnp.inf, errors)
-        is_pinned = _lengths(opened, 0) <= self.accuracy  # by a bound or by constraints
-        errors = jnp.where(lower == upper, 0, jnp.where(is_pinned | self.is_rough, jnp.nan, errors))
+        is_pinned = _lengths(opened, 0) <= little  # by a bound or by constraints
+        errors = jnp.where(lower == upper, 0, jnp.where(is_pinned, jnp.nan, errors))
         errors = jnp.where(is_known, errors, jnp.nan)
         root *= (deviation * units)[:, None]
         has_error = jnp.isfinite(errors)

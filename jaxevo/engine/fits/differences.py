@@ -22,9 +22,10 @@ def count(parameters: int) -> int:
     return 4 * parameters + 1
 
 
-def accuracy(dtype: np.dtype) -> float:
-    """Of a column, as a share of its length, if all goes well."""
-    return 10 * float(np.finfo(dtype).eps) ** 0.6
+class Jacobian(NamedTuple):
+    matrix: Array
+    is_rough: Array  # the columns that neither step could settle
+    accuracy: Array  # of the others, as a share of their lengths
 
 
 class Differences(NamedTuple):
@@ -44,8 +45,8 @@ class Differences(NamedTuple):
         moved = jnp.where(jnp.eye(len(self.x), dtype=bool), self.ends[..., None], self.x)
         return jnp.concatenate([self.x[None], moved.reshape(-1, len(self.x))])
 
-    def jacobian(self, rows: Array) -> tuple[Array, Array]:
-        """From the values at `points`; and which of its columns neither step could settle."""
+    def jacobian(self, rows: Array) -> Jacobian:
+        """From the values at `points`."""
         moves = (self.ends - self.x)[..., None]
         slopes = (rows[1:].reshape(*self.ends.shape, rows.shape[1]) - rows[0]) / moves
         is_there = jnp.all(jnp.isfinite(slopes), axis=-1, keepdims=True)
@@ -59,4 +60,9 @@ class Differences(NamedTuple):
         has_no_effect = jnp.all(self.ends == self.x, axis=(0, 1)) | jnp.all(size == 0, axis=0)
         best = jnp.where((apart[0] < apart[1])[:, None], slope[0], slope[1])
         is_rough = (jnp.min(apart, axis=0) > _ROUGH) & ~has_no_effect
-        return jnp.where(has_no_effect, 0, best.T), is_rough
+        # Where the long step is the better one, there is noise, which the short one magnifies.
+        noise = jnp.minimum(apart[0], apart[1] * _SHORT[self.x.dtype] / _LONG)
+        is_noisy = (apart[0] < apart[1]) & has_both[0, :, 0] & ~is_rough
+        least = 10 * np.finfo(self.x.dtype).eps ** 0.6
+        accuracy = jnp.maximum(2 * jnp.max(jnp.where(is_noisy, noise, 0)), least)
+        return Jacobian(jnp.where(has_no_effect, 0, best.T), is_rough, accuracy)

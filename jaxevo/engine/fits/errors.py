@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.context import full_precision
-from jaxevo.engine.fits import differences
 from jaxevo.engine.fits.covariance import Fit, Linear
 from jaxevo.engine.fits.differences import Differences
 from jaxevo.engine.gradients.problem import Bounds, FlatProblem
@@ -23,7 +22,7 @@ from jaxevo.fast.control import map_rows, update_in_place_if
 from jaxevo.fast.programs import closed
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.spaces.options import Picked
-from jaxevo.types import Args, PyTree
+from jaxevo.types import Args, PyTree, Scalar
 
 #: Some residuals, and the excess of the constraints beside them.
 Rows = tuple[Array, Array]
@@ -43,7 +42,7 @@ def rows_in(values: Values, dtype: np.dtype) -> Rows:
     return residuals, residuals[..., :0] if values.excess is None else jnp.asarray(values.excess)
 
 
-def _fit(task: Task, x: Array, fun: Array, parts: list[Linear], accuracy: float) -> Fit:
+def _fit(task: Task, x: Array, fun: Array, parts: list[Linear], accuracy: Scalar) -> Fit:
     bounds, is_rough = Bounds(*task.space._limits_near(x)), jnp.zeros(len(x), bool)
     return Fit(x, bounds, fun, parts[0], parts[1], task.equality_tolerance, is_rough, accuracy)
 
@@ -54,9 +53,9 @@ def differences_around(task: Task, x: Array) -> Differences:
 
 def fit_by_differences(task: Task, x: Array, fun: Array, rows: Rows) -> Fit:
     """From the `rows` at the points of `differences_around`."""
-    (jacobian, is_rough), (normals, _) = map(differences_around(task, x).jacobian, rows)
-    parts = [Linear(rows[0][0], jacobian), Linear(rows[1][0], normals)]
-    return _fit(task, x, fun, parts, differences.accuracy(x.dtype))._replace(is_rough=is_rough)
+    found, normals = map(differences_around(task, x).jacobian, rows)
+    parts = [Linear(rows[0][0], found.matrix), Linear(rows[1][0], normals.matrix)]
+    return _fit(task, x, fun, parts, found.accuracy)._replace(is_rough=found.is_rough)
 
 
 def shaped(problem: FlatProblem, fit: Fit) -> tuple[PyTree, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevo._core import checks
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.marquardt import Normal, Residuals
@@ -46,6 +47,11 @@ class _Squared:
         if self.on_host and (self.has_aux or np.isscalar(returned)) and is_bare_failure(returned):
             return returned if np.ndim(returned) == self.batched else self._sum(returned, xp)
         given = Outputs.of("fun", returned, self.has_aux)
+        if not self.has_aux and _looks_like_aux(given.fun):
+            checks.warn(
+                "residuals returned an array and a dict, and all their numbers count as residuals. "
+                "For (residuals, aux), pass has_aux=True; otherwise put both into one dict."
+            )
         residuals = self._joined(given.fun, xp)
         value = Constrained(self._sum(residuals, xp), given.constraints, given.equalities)
         return value, {RESIDUALS: residuals} | ({OWN: given.aux} if self.has_aux else {})
@@ -77,6 +83,10 @@ class _Squared:
 
     def __repr__(self) -> str:
         return repr(self.fun)
+
+
+def _looks_like_aux(given: PyTree) -> bool:
+    return isinstance(given, tuple) and [isinstance(each, dict) for each in given] == [False, True]
 
 
 def _real_parts(leaf: PyTree, xp: ModuleType) -> list[AnyArray]:
