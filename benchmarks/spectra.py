@@ -58,7 +58,7 @@ def random_starts(count):
 
 
 def from_many_starts(solve):
-    """Sixteen spectra at a time, with their starts side by side. No other batch was faster."""
+    """Sixteen spectra at a time. Of 1, 4, 16 and 128, only 4 was as fast."""
     best = lambda one: jnp.nanmin(jax.vmap(solve, (0, None))(*one))  # noqa: E731
     program = jax.jit(lambda *data: jax.lax.map(best, data, batch_size=BATCH))
     return lambda spectra, count: program(random_starts(count)[: len(spectra)], spectra)
@@ -92,18 +92,19 @@ def by_jaxevo(spectra, evals):
 SIDES = {
     "jaxevo": (by_jaxevo, (100, 200, 300, 400, 600), COUNT),
     "a compiled Levenberg-Marquardt loop": (from_many_starts(marquardt), (8, 12, 16, 24), COUNT),
-    "optimistix": (from_many_starts(by_optimistix), (16, 64), COUNT // 4),
+    "optimistix": (from_many_starts(by_optimistix), (16, 96), COUNT // 4),
     "a SciPy loop": (by_scipy, (4, 16), COUNT // 16),
 }
 
 
 def measured(fit, spectra, budget, goals):
-    """The share solved, and the CPU milliseconds for each spectrum."""
-    if fit is not by_scipy:
-        np.asarray(fit(spectra, budget))
-    began = time.process_time()
-    found = np.asarray(fit(spectra, budget))
-    return np.mean(found <= 1.001 * goals), 1e3 * (time.process_time() - began) / len(spectra)
+    """The share solved, and the CPU milliseconds for each spectrum in the quickest call."""
+    times = []
+    for _ in range(1 if fit is by_scipy else 4):
+        began = time.process_time()
+        found = np.asarray(fit(spectra, budget))
+        times.append(time.process_time() - began)
+    return np.mean(found <= 1.001 * goals), 1e3 * min(times) / len(spectra)
 
 
 if __name__ == "__main__":

@@ -48,10 +48,11 @@ def by_slsqp(p):
     return np.append(found.x, found.fun)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize(
-    ("dtype", "layout"), [(np.float32, "in_turn"), (np.float64, "side_by_side")]
+    ("dtype", "which"), [(np.float32, "in_turn"), (np.float64, "side_by_side")]
 )
-def test_generated_problems_against_differences_of_slsqp(dtype, layout):
+def test_generated_problems_against_differences_of_slsqp(dtype, which):
     rng = np.random.default_rng(0)
     problems, ways = ([generated(rng) for _ in range(2 * EACH)] for _ in range(2))
 
@@ -65,7 +66,7 @@ def test_generated_problems_against_differences_of_slsqp(dtype, layout):
         return jnp.append(result.x, result.fun), result
 
     data = jax.tree.map(lambda *rows: np.array(rows, dtype), *zip(problems, ways, strict=True))
-    with je.layout(layout), jax.enable_x64(dtype == np.float64):
+    with je.layout(which), jax.enable_x64(dtype == np.float64):
         slope = jax.vmap(jax.jacrev(solved, has_aux=True), (None, 0, 0))
         found, result = jax.device_get(jax.jit(slope)(dtype(0), *data))
     assert np.all(result.status != je.Status.NOT_STATIONARY)
@@ -163,16 +164,17 @@ def slopes(kind, units, sizes, key):
     return jax.jacfwd(solve, has_aux=True)(units.dtype.type(0.5))
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize(
-    ("dtype", "layout"), [(np.float64, "in_turn"), (np.float32, "side_by_side")]
+    ("dtype", "which"), [(np.float64, "in_turn"), (np.float32, "side_by_side")]
 )
-def test_each_kind_of_constraint_gives_its_stated_derivative_or_fails(dtype, layout):
+def test_each_kind_of_constraint_gives_its_stated_derivative_or_fails(dtype, which):
     rng, count = np.random.default_rng(0), EACH * len(FAMILIES)
     plain = np.arange(count)[:, None] % 2 == 0  # the others are badly scaled
     units = 10 ** (rng.uniform(-3, 3, (count, 2)) * ~plain)
     sizes = 10 ** (rng.uniform(-3, 3, (count, 6)) * ~plain * [1, 1, 1, 1, 0, 0])
     data = np.arange(count) // EACH, units.astype(dtype), sizes.astype(dtype), np.arange(count)
-    with je.layout(layout), jax.enable_x64(dtype == np.float64):
+    with je.layout(which), jax.enable_x64(dtype == np.float64):
         found, status = jax.device_get(jax.jit(lambda: jax.lax.map(lambda p: slopes(*p), data))())
 
     failed = np.isin(status, [je.Status.NOT_STATIONARY, je.Status.INFEASIBLE])
@@ -188,6 +190,7 @@ def test_each_kind_of_constraint_gives_its_stated_derivative_or_fails(dtype, lay
     assert np.all(status[-EACH:] == je.Status.INFEASIBLE)
 
 
+@pytest.mark.alternating
 def test_second_derivatives_of_a_maximum_on_a_ball_in_every_order_of_modes(x64, layout):
     def true(p):
         length = jnp.linalg.norm(p[:2])

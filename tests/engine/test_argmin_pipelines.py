@@ -54,6 +54,7 @@ def test_a_second_derivative_is_unknown_where_the_first_is():
     np.testing.assert_allclose(curvature, [0, *[np.nan] * 6], atol=1e-4)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize(("dtype", "most"), [(np.float32, 14), (np.float64, 30)])
 def test_a_stiff_penalty_gives_the_true_derivative_or_fails(dtype, most):
     weights = np.repeat(10.0 ** np.linspace(2, most, 25), 4).astype(dtype)
@@ -94,6 +95,7 @@ def root_by_loop(y, close=1e-14):
     return jax.lax.while_loop(lambda r: abs(r**2 - y) > close, lambda r: (r + y / r) / 2, y)
 
 
+@pytest.mark.alternating
 def test_a_while_loop_in_the_objective_and_a_constraint_to_second_order(x64, layout):
     def solved(a):  # x[0] = a**2, and x[1] = a**4 on the constraint
         fun = lambda x: (root_by_loop(x[0]) - a) ** 2 - root_by_loop(x[1])  # noqa: E731
@@ -187,6 +189,7 @@ class Repeated(eqx.Module):
         return y
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize("library", ["equinox", "flax"])
 def test_a_module_in_args_gets_the_gradient_of_the_direct_formula(library):
     if library == "equinox":

@@ -44,12 +44,13 @@ def assert_like_curve_fit(result, truth, data, rtol):
         np.testing.assert_allclose(result.fun[run], least, rtol)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize(
-    ("dtype", "layout", "rtol"), [(np.float64, "in_turn", 1e-6), (np.float32, "side_by_side", 1e-3)]
+    ("dtype", "which", "rtol"), [(np.float64, "in_turn", 1e-6), (np.float32, "side_by_side", 1e-3)]
 )
-def test_many_fits_from_bounds_alone_agree_with_scipy_from_the_truth(dtype, layout, rtol, tmp_path):
+def test_fits_from_bounds_alone_agree_with_scipy_from_the_truth(dtype, which, rtol, tmp_path):
     truth, data = swings(24)
-    with je.layout(layout), jax.enable_x64(dtype == np.float64):
+    with je.layout(which), jax.enable_x64(dtype == np.float64):
         call = {"key": 0, "max_evals": 600, "runs": 24, "run_args": (data.astype(dtype),)}
         result = je.least_squares(misfit, box(log={"pace": True}), **call)
     result.save(tmp_path / "fit.jaxevo")
@@ -193,6 +194,7 @@ def line(wavelengths, height, place):
     return height * np.exp(-0.5 * ((wavelengths - place) / 0.3) ** 2)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize("failures", [0, 40])
 def test_a_narrow_line_on_the_host_in_float32_also_after_many_failures(failures):
     wavelengths, calls = np.linspace(654, 659, 60), []
