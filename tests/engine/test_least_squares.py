@@ -109,6 +109,8 @@ def test_parameters_that_are_undetermined_held_or_fixed_get_no_false_precision(x
     twins = linear_fit(POWERS[:, [0, 1, 2, 2]] * [1, 1e6, 1, 3])
     np.testing.assert_allclose(twins.x_error, [of_three[0], of_three[1] / 1e6, np.inf, np.inf])
     assert np.isfinite(twins.covariance[:2, :2]).all() and np.isnan(twins.covariance[0, 2])
+    at_the_end = linear_fit(POWERS[:, [0, 1, 2, 2]], upper=[99, 99, 99, -98.9])
+    assert not np.isfinite(at_the_end.x_error[2:]).any()
     unused = linear_fit(POWERS * [1, 1, 1, 0])
     np.testing.assert_allclose(unused.x_error, [*of_three, np.inf])
 
@@ -241,9 +243,9 @@ def test_a_simulator_that_rounds_gives_no_false_precision(digits):
         model = (p[0] + p[1] / 100) * np.exp(-LINE) * np.pi
         return np.array([float(f"{each:.{digits}g}") for each in model]) - 9 * MEASURED
 
-    space = je.Box(0, [9, 1000], init=([1, 655], [3, 658]))
+    space = je.Box([-9, 500], [9, 1000])  # at 0, a step would be too short to show in the digits
     result = je.least_squares(je.host(residuals), space, key=0, max_evals=400)
-    assert not np.any(result.x_error < np.array([9, 900]))
+    assert not np.any(result.x_error < np.array([9, 500]))
 
 
 def test_a_dict_beside_the_residuals_is_questioned():

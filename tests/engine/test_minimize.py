@@ -181,7 +181,7 @@ def test_objectives_of_every_kind_compile_whether_or_not_they_fit_a_kernel(name)
         ({"history": -1}, "history=-1"),
         ({"progress": "yes"}, "progress='yes'"),
         ({"args": np.ones(3)}, r"args=\(value,\)"),
-        ({"args": ("text",)}, "args holds 'text'"),
+        ({"run_args": (np.array(["text"]),)}, "run_args holds .*'text'"),
         ({"run_args": (np.ones(5),), "runs": 4}, r"shape \(5,\) for 4 run"),
         ({"run_args": (np.ones(5),)}, "set runs"),
         ({"constraints": [abs]}, "one function"),

@@ -6,6 +6,7 @@ the parameters do not matter, and the digits that J^T J would lose are kept.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,16 @@ class Linear(NamedTuple):
 
     values: Array
     jacobian: Array
+
+
+class _Spread(NamedTuple):
+    """What the data say of the parameters, while some are held."""
+
+    root: Array  # times its transpose, (J^T J)^-1
+    fitted: Array  # the rank of J
+    is_undetermined: Array
+    is_pinned: Array  # by a bound or by constraints
+    is_known: Array
 
 
 class Fit(NamedTuple):
@@ -54,34 +65,40 @@ class Fit(NamedTuple):
         rows /= _lengths(rows.T, 1)[:, None]
         return held + product(jnp.linalg.pinv(rows, rtol=self.accuracy), rows)
 
-    def errors(self) -> tuple[Array, Array]:
-        """The standard errors, and the covariance."""
-        is_held, (lower, upper, scale, _) = self._is_held, self.bounds
-        jacobian = jnp.where(is_held, 0, self.residuals.jacobian)
+    def _spread(self, is_held: Array) -> _Spread:
+        scale, jacobian = self.bounds.scale, jnp.where(is_held, 0, self.residuals.jacobian)
         units = 1 / _lengths(jacobian, 1 / jnp.where(scale > 0, scale, 1))
         closed = self._closed(is_held, units)
         opened = jnp.eye(len(units), dtype=units.dtype) - closed
         matrix = jnp.concatenate([product(jacobian * units, opened), closed])
-        is_known = jnp.isfinite(self.sum_of_squares) & jnp.all(jnp.isfinite(matrix))
-        is_known &= ~jnp.any(self.is_rough & ~is_held)
-        _, values, axes = jnp.linalg.svd(jnp.where(is_known, matrix, 0), full_matrices=False)
+        is_finite, little = jnp.all(jnp.isfinite(matrix)), jnp.minimum(self.accuracy, 0.01)
+        _, values, axes = jnp.linalg.svd(jnp.where(is_finite, matrix, 0), full_matrices=False)
         is_level = values <= self.accuracy * values[0]
+        return _Spread(
+            root=units[:, None] * product(opened, axes.T) * jnp.where(is_level, 0, 1 / values),
+            fitted=jnp.sum(~is_level) - jnp.round(jnp.trace(closed)).astype(int),
+            is_undetermined=jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > little,
+            is_pinned=_lengths(opened, 0) <= little,
+            is_known=is_finite & ~jnp.any(self.is_rough & ~is_held),
+        )
+
+    def errors(self) -> tuple[Array, Array]:
+        """The standard errors, and the covariance."""
+        (lower, upper, _, whole), (residuals, jacobian) = self.bounds, self.residuals
+        # A valley of equal fits may end on a bound, which then only seems to settle the others.
+        stays_held = whole | (lower == upper) | self.is_rough | ~jnp.isfinite(jacobian).all(axis=0)
+        both = jax.vmap(self._spread)(jnp.stack([self._is_held, self._is_held & stays_held]))
+        spread = jax.tree.map(lambda leaf: leaf[0], both)
 
         # A residual that is 0 whatever the parameters are stands for missing data.
-        is_data = (self.residuals.values != 0) | jnp.any(self.residuals.jacobian != 0, axis=1)
-        fitted = jnp.sum(~is_level) - jnp.round(jnp.trace(closed)).astype(int)
-        freedom = (jnp.sum(is_data) - fitted).astype(units.dtype)
-        deviation = jnp.sqrt(self.sum_of_squares / jnp.maximum(freedom, 1))
-        root = product(opened, axes.T) * jnp.where(is_level, 0, 1 / values)
+        is_data = (residuals != 0) | jnp.any(jacobian != 0, axis=1)
+        freedom = (jnp.sum(is_data) - spread.fitted).astype(self.x.dtype)
+        root = spread.root * jnp.sqrt(self.sum_of_squares / jnp.maximum(freedom, 1))
 
-        little = jnp.minimum(self.accuracy, 0.01)
-        is_open = jnp.sum(jnp.where(is_level[:, None], axes**2, 0), axis=0) > little
-        errors = deviation * units * _lengths(root.T, 0)
-        errors = jnp.where(is_open | (freedom < 1), jnp.inf, errors)
-        is_pinned = _lengths(opened, 0) <= little  # by a bound or by constraints
-        errors = jnp.where(lower == upper, 0, jnp.where(is_pinned, jnp.nan, errors))
-        errors = jnp.where(is_known, errors, jnp.nan)
-        root *= (deviation * units)[:, None]
+        is_undetermined = jnp.any(both.is_undetermined, axis=0) | (freedom < 1)
+        errors = jnp.where(is_undetermined, jnp.inf, _lengths(root.T, 0))
+        errors = jnp.where(lower == upper, 0, jnp.where(spread.is_pinned, jnp.nan, errors))
+        errors = jnp.where(spread.is_known & jnp.isfinite(self.sum_of_squares), errors, jnp.nan)
         has_error = jnp.isfinite(errors)
         covariance = jnp.where(has_error[:, None] & has_error, product(root, root.T), jnp.nan)
         return errors, jnp.where(jnp.eye(len(errors), dtype=bool), errors**2, covariance)

@@ -24,7 +24,7 @@ MAX_VARIABLES = 4096  # the Hessian is dense
 
 def _refuse(what: str, fix: str) -> NoReturn:
     raise TypeError(
-        f"argmin cannot differentiate through {what}, and nor can argmax; {fix}, or use minimize."
+        f"argmax and argmin cannot differentiate through {what}; {fix}, or use minimize."
     )
 
 
