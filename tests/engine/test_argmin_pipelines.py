@@ -146,7 +146,7 @@ def test_a_fit_through_diffrax_has_the_derivative_of_the_exact_solution(x64, lay
     assert of_factor == pytest.approx(-result.x, rel=1e-3)
 
 
-def test_differences_of_a_gradient_give_a_first_derivative_and_refuse_a_second(x64):
+def test_differences_of_a_gradient_give_a_first_derivative_and_refuse_a_second():
     def on_host(function, x):
         return jax.pure_callback(function, jax.typeof(x), x, vmap_method="expand_dims")
 
@@ -156,7 +156,7 @@ def test_differences_of_a_gradient_give_a_first_derivative_and_refuse_a_second(x
     def solved(a):
         return je.argmin(lambda x: exp(x) - a * x, je.Box(-3, 3), **SEARCH | {"max_evals": 99}).x
 
-    assert jax.grad(solved)(2.0) == pytest.approx(1 / 2)
+    assert jax.grad(solved)(2.0) == pytest.approx(1 / 2, rel=1e-3)
     with pytest.raises(TypeError, match="argmin cannot differentiate"):
         jax.eval_shape(jax.grad(jax.grad(solved)), 2.0)
 

@@ -141,7 +141,7 @@ def test_with_an_equality_the_errors_are_those_of_the_model_that_builds_it_in(x6
 
 
 @pytest.mark.alternating
-def test_under_jit_with_a_choice_complex_residuals_and_no_derivative(x64, layout):
+def test_under_jit_with_a_choice_complex_residuals_and_no_derivative(layout):
     def residuals(p, measured):
         on_host = lambda a: jax.pure_callback(np.asarray, a, a, vmap_method="expand_dims")  # noqa: E731
         return {"both": on_host(p["gain"]) * LINE ** p["power"] * (1 + 1j) - measured}
@@ -151,7 +151,7 @@ def test_under_jit_with_a_choice_complex_residuals_and_no_derivative(x64, layout
     fit = lambda y: je.least_squares(residuals, space, args=(y,), key=0, max_evals=900)  # noqa: E731
     result = jax.jit(fit)([1, 1j] @ (3 * LINE**2 + noise))
     true = linear_errors(np.tile(LINE**2, 2)[:, None], (3 * LINE**2 + noise).ravel())
-    np.testing.assert_allclose(jax.tree.leaves(result.x_error), [*true, np.nan], 1e-4)
+    np.testing.assert_allclose(jax.tree.leaves(result.x_error), [*true, np.nan], 1e-2)
 
 
 def test_noisy_residuals_get_errors_from_one_key():

@@ -37,7 +37,10 @@ class Differences(NamedTuple):
         eps, (lower, upper, scale, whole) = np.finfo(x.dtype).eps, bounds
         size = jnp.clip(jnp.abs(x), eps**0.25 * scale, scale)
         steps = jnp.maximum(jnp.stack([_LONG * size, _SHORT[x.dtype] * size]), 4 * eps * jnp.abs(x))
-        return cls(x, jnp.clip(x + jnp.stack([-steps, steps], axis=1) * ~whole, lower, upper))
+        moves = jnp.stack([-steps, steps], axis=1) * ~whole
+        # Beside a bound, both go to the other side, which is as accurate.
+        moves = jnp.where((x + moves < lower) | (x + moves > upper), -2 * moves, moves)
+        return cls(x, jnp.clip(x + moves, lower, upper))
 
     @property
     def points(self) -> Array:
