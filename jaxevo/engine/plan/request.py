@@ -122,8 +122,9 @@ class Request:
         """The request with its default no longer open."""
         task = self.task
         if self.default_is_open and objectives > 1:
+            if task.noise is None:  # or they are about to be refused
+                self._question(objectives)
             own = self.setup.task(objectives)
-            self._question(objectives)
             task = dataclasses.replace(own, args=task.args, **task.functions)
         variants = self.variants if task is self.task else (task.algorithm,)
         return dataclasses.replace(self, task=task, variants=variants, default_is_open=False)
