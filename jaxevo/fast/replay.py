@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
+    Jaxpr,
     JaxprEqn,
     Literal,
     Var,
@@ -22,8 +23,21 @@ Substitute = Callable[[JaxprEqn, list[Array]], Sequence[Array] | None]
 
 def replayed(substitute: Substitute, program: ClosedJaxpr, *inputs: Array) -> list[Array]:
     """The outputs of `program`. The bodies of its jits, scans and branches are replayed too."""
-    jaxpr = bare(program)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+    altered = functools.partial(_with_replayed_bodies, substitute)
+    return substituted(substitute, bare(program), [*program.consts, *inputs], altered)
+
+
+def substituted(
+    substitute: Substitute,
+    jaxpr: Jaxpr,
+    inputs: Sequence[Array],
+    altered: Callable[[JaxprEqn], JaxprEqn] = lambda equation: equation,
+) -> list[Array]:
+    """The outputs of `jaxpr`, whose constants come first among the `inputs`.
+
+    Its jits are opened, and any other equation without a substitute runs as `altered` gives it.
+    """
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Var | Literal) -> Array:
         return atom.val if isinstance(atom, Literal) else known[atom]
@@ -32,9 +46,10 @@ def replayed(substitute: Substitute, program: ClosedJaxpr, *inputs: Array) -> li
         operands = list(map(read, equation.invars))
         outputs = substitute(equation, operands)
         if outputs is None and equation.primitive.name == "jit":
-            outputs = replayed(substitute, equation.params["jaxpr"], *operands)
+            inner = equation.params["jaxpr"]
+            outputs = substituted(substitute, bare(inner), [*inner.consts, *operands], altered)
         if outputs is None:
-            own = alone(jaxpr, _with_replayed_bodies(substitute, equation))
+            own = alone(jaxpr, altered(equation))
             outputs = evaluated(own, [], *map(read, own.invars))
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))

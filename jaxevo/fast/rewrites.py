@@ -12,20 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._core.jax_internals import (
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Var,
-    alone,
-    bare,
-    evaluated,
-    kind_of,
-)
+from jaxevo._core.jax_internals import Jaxpr, JaxprEqn, bare, kind_of
 from jaxevo.fast.kernel_rules import fits_a_kernel, odd_dtype
 from jaxevo.fast.prices import operation_count
 from jaxevo.fast.programs import equations
 from jaxevo.fast.ranking import sortable
+from jaxevo.fast.replay import substituted
 
 _LARGEST_PRODUCT = 2**15  # multiplications; beyond, a library is faster even with the runtime
 _LONGEST_SORT = 128
@@ -85,23 +77,11 @@ def _rewrite_of(whole: Jaxpr, equation: JaxprEqn) -> Callable[..., list[Array]] 
 
 
 def _rewritten(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def as_a_loop(equation: JaxprEqn, operands: list[Array]) -> list[Array] | None:
+        rewrite = _rewrite_of(jaxpr, equation)
+        return None if rewrite is None else rewrite(equation, *map(jnp.asarray, operands))
 
-    def read(atom: Var | Literal) -> Array:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if rewrite := _rewrite_of(jaxpr, equation):
-            outputs = rewrite(equation, *map(jnp.asarray, operands))
-        elif equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            outputs = _rewritten(bare(inner), [*inner.consts, *operands])
-        else:
-            own = alone(jaxpr, equation)
-            outputs = evaluated(own, [], *map(read, own.invars))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return substituted(as_a_loop, jaxpr, inputs)
 
 
 def _fits_when_rewritten(jaxpr: Jaxpr) -> bool:

@@ -93,7 +93,10 @@ def _next(
     call: Packed[tuple[Task, Array]], runs: Packed[Waiting], values: Values, added: Added | None
 ) -> _Runs:
     task, numbers = call.opened()
-    told = functools.partial(waiting.told, task, masked_too=False)
+
+    def told(*own: PyTree) -> Waiting:
+        return waiting.for_next(task, waiting.answered(task, *own, masked_too=False))
+
     return _Runs.of(_for_each_run(told, numbers, runs.opened(), values, added))
 
 

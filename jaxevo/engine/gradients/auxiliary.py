@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.engine.gradients.modes import as_reals, from_reals
 from jaxevo.engine.gradients.problem import FlatProblem
 from jaxevo.engine.gradients.tangents import with_tangent
 from jaxevo.engine.storage import trees
@@ -30,22 +31,18 @@ def _by_any_mode(problem: FlatProblem, x: Array, number: int, leaf: Array) -> Ar
     """The `leaf` of aux that has that `number`, with a derivative for each of its entries."""
     if not (leaf.size and jnp.issubdtype(leaf.dtype, np.inexact)):
         return leaf
-    data, tree = jax.tree.flatten(problem)
-
-    def as_reals(leaf: Array) -> Array:
-        return (jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf).ravel()
+    (data, tree), dtype = jax.tree.flatten(problem), leaf.real.dtype
 
     def entry(inputs: list[Array]) -> Array:
         x, place, *data = inputs
         aux = jax.tree.unflatten(tree, data).outputs(x).aux
-        return as_reals(jax.tree.leaves(aux)[number])[place]
+        return as_reals([jax.tree.leaves(aux)[number]], dtype)[place]
 
     scalar = problem.scalar(entry)
 
     def with_rule(value: Array, place: Array) -> Array:
         return with_tangent(value, [x, place, *data], functools.partial(scalar.change, order=0))
 
-    reals = as_reals(leaf)
+    reals = as_reals([leaf], dtype)
     found = jax.vmap(with_rule)(reals, jnp.arange(len(reals)))
-    found = lax.complex(*found.reshape(2, -1)) if jnp.iscomplexobj(leaf) else found
-    return found.reshape(leaf.shape)
+    return from_reals(found, [leaf])[0]

@@ -138,7 +138,7 @@ class Scalar(NamedTuple):
         groups = _moving(moves), *groups
         tensor = self._tensor(groups, lax.stop_gradient(inputs))
         tensor = with_tangent(tensor, inputs, functools.partial(self.by_tensor, groups=groups))
-        along = _joined([moves[i] for i in groups[0]], tensor.dtype)
+        along = as_reals([moves[i] for i in groups[0]], tensor.dtype)
         return jnp.tensordot(along, tensor, 1, precision="highest")
 
     def _tensor(self, groups: tuple[Group, ...], inputs: list[Array]) -> Array:
@@ -147,12 +147,14 @@ class Scalar(NamedTuple):
         def moved(*offsets: Array) -> Array:
             new = list(inputs)
             for group, offset in zip(groups, offsets, strict=True):
-                for i, part in zip(group, _split(offset, [inputs[i] for i in group]), strict=True):
+                for i, part in zip(
+                    group, from_reals(offset, [inputs[i] for i in group]), strict=True
+                ):
                     new[i] += part
             return self.function(new)
 
         dtype = inputs[0].dtype
-        zeros = [jnp.zeros_like(_joined([inputs[i] for i in group], dtype)) for group in groups]
+        zeros = [jnp.zeros_like(as_reals([inputs[i] for i in group], dtype)) for group in groups]
 
         def compute(first: Mode, later: Mode) -> Array:
             function = first(moved, 0)
@@ -169,14 +171,14 @@ def _moving(moves: Sequence[Array | None]) -> Group:
     return tuple(i for i, move in enumerate(moves) if move is not None)
 
 
-def _joined(arrays: Sequence[PyTree], dtype: np.dtype) -> Array:
+def as_reals(arrays: Sequence[PyTree], dtype: np.dtype) -> Array:
     """As one real vector."""
     reals = [jnp.stack([a.real, a.imag]) if jnp.iscomplexobj(a) else a for a in arrays]
     return jnp.concatenate([jnp.ravel(a).astype(dtype) for a in reals])
 
 
-def _split(vector: Array, like: Sequence[Array]) -> list[Array]:
-    """The inverse of `_joined`."""
+def from_reals(vector: Array, like: Sequence[Array]) -> list[Array]:
+    """The inverse of `as_reals`."""
     ends = np.cumsum([jnp.size(a) * (1 + jnp.iscomplexobj(a)) for a in like])
 
     def shaped(part: Array, a: Array) -> Array:

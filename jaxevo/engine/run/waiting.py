@@ -58,19 +58,6 @@ def for_next(task: Task, record: Record) -> Waiting:
     return Waiting(record._replace(run=run), genomes, mask, points, keys)
 
 
-def told(
-    task: Task,
-    number: Array,
-    waiting: Waiting,
-    values: Values,
-    added: Added | None = None,
-    *,
-    masked_too: bool,
-) -> Waiting:
-    """Waiting again, once the run has `answered`."""
-    return for_next(task, answered(task, number, waiting, values, added, masked_too=masked_too))
-
-
 def answered(
     task: Task,
     number: Array,
