@@ -7,6 +7,13 @@ from jaxevo.types import Json
 _RUNNING = 0  # the status, as format 1 wrote it
 _CONFIRM, _TEST = 3, 5  # phases of an audit, as format 3 writes them
 
+#: Parts of states that earlier files lack. Each is built so that zeros are a sound start.
+_LATER_PARTS: tuple[str, ...] = ()
+
+
+def came_later(path: str) -> bool:
+    return any(part in path for part in _LATER_PARTS)
+
 
 def migrated(content: dict[str, Json]) -> dict[str, Json]:
     """Only checkpoints have changed."""

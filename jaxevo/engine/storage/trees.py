@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevo.engine.storage.migrations import came_later
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
 from jaxevo.spaces.options import Options, Picked, from_json
 from jaxevo.types import AnyArray, Json, PyTree
@@ -130,16 +131,20 @@ def outlined_in(arrays: ByPath, name: str) -> PyTree:
 
 
 def fitted(arrays: ByPath, form: Callable[[], PyTree]) -> ByPath:
-    """Some runs' states, fitted to the current layout if the other one saved them.
+    """Some runs' states, fitted to the current layout and release, whichever saved them.
 
     `form()` gives the shapes of one run's. A part that only one layout has is working
-    memory, which starts again from zeros.
+    memory, which starts again from zeros. So does a part that came after the file was written.
     """
+
+    def matches(names: Iterable[str]) -> bool:
+        return {name for name in names if name in arrays or not came_later(name)} == arrays.keys()
+
     own = _named(form())
     if own.keys() == arrays.keys():
         return arrays
     with settled_as(IN_TURN if settled_layout() == SIDE_BY_SIDE else SIDE_BY_SIDE):
-        if _named(form()).keys() != arrays.keys():
+        if not (matches(own) or matches(_named(form()))):
             return arrays  # `from_paths` will name what does not fit
     runs = len(next(iter(arrays.values())))
     return {
