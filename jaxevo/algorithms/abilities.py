@@ -84,6 +84,20 @@ def is_winding_up(algorithm: Algorithm, state: PyTree) -> Array:
     return algorithm.is_winding_up(state) if isinstance(algorithm, WindsUp) else jnp.array(False)
 
 
+class UsesWorkers(abc.ABC):
+    """An algorithm that asks otherwise when its values come from Python, some at a time."""
+
+    @abc.abstractmethod
+    def for_workers(self, workers: int, variables: int) -> Algorithm:
+        """What to run in its place."""
+
+
+def for_workers(algorithm: Algorithm, workers: int, variables: int) -> Algorithm:
+    if isinstance(algorithm, UsesWorkers):
+        return algorithm.for_workers(workers, variables)
+    return algorithm
+
+
 class PlansBudget(abc.ABC):
     """An algorithm whose state holds plans for the budget."""
 

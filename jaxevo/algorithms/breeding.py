@@ -82,6 +82,11 @@ def has_collapsed(genes: Reals, members: Population) -> Array:
     return is_one_point | (is_one_cost & jnp.all(apart <= close[None]))
 
 
+def in_whole_rounds(population: int, workers: int) -> int:
+    """A population near that one, which leaves none of the `workers` idle."""
+    return max(population // workers, 1) * workers
+
+
 def everyone(x: Array) -> Array:
     """The mask that asks for every row of `x`. It is a NumPy array, so the engine can see that."""
     return cast(Array, np.ones(len(x), bool))

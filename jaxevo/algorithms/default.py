@@ -2,6 +2,7 @@
 
 from jaxevo.algorithms.annealing import Annealing
 from jaxevo.algorithms.base import Algorithm
+from jaxevo.algorithms.breeding import in_whole_rounds
 from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.cmaes import CMAES
 from jaxevo.algorithms.ga import GA
@@ -15,18 +16,28 @@ from jaxevo.spaces import Bits, Box, Space
 
 
 def default_algorithm(
-    space: Space, max_evals: int, starts: int, objectives: int, is_noisy: bool, resumed: str | None
+    space: Space,
+    max_evals: int,
+    starts: int,
+    objectives: int,
+    *,
+    is_noisy: bool,
+    workers: int,
+    resumed: str | None,
 ) -> Algorithm:
     """An algorithm whose first population fits the budget and holds the `starts` points of `x0`.
 
-    A checkpoint goes on with the algorithm that wrote it, whose name is `resumed`.
+    It keeps the `workers` busy. A checkpoint goes on with the algorithm that wrote it, whose name
+    is `resumed`.
     """
 
     def population(usual: int, generations: int) -> int:
-        return max(min(usual, max_evals // generations), min(4, max_evals), starts, 2)
+        size = in_whole_rounds(min(usual, max_evals // generations), workers)
+        return max(size, min(4, max_evals), starts, 2)
 
     def own_size(usual: int) -> int | None:
-        return None if starts <= usual <= max_evals else population(usual, 1)
+        is_fine = starts <= usual <= max_evals and usual % workers == 0
+        return None if is_fine else population(usual, 1)
 
     if objectives > 2 and resumed != "NSGA2":
         # More directions cover more of a front with many objectives, if the budget can feed them.

@@ -108,7 +108,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
     The history holds `descents`, and `Portfolio`'s `stage`.
 
     Args:
-        population, gradient: As in `SQP`.
+        population, gradient, workers: As in `SQP`.
 
     >>> import jaxevo as je
     >>> je.minimize(abs, je.Box(-1, 2), key=0, max_evals=200).algorithm
@@ -154,7 +154,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
         return State(inner, descent, accounts)
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        asked = *state.descent.ask(genes, self.first_size(genes)), state.portfolio
+        asked = *self._asked(state.descent, genes), state.portfolio
         x, mask, inner = _asked_if(
             ~state.accounts.descending, lambda inner: self._explorer.ask(key, genes, inner), asked
         )
@@ -166,7 +166,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
         inner = update_if(~descending, lambda old: explorer.tell(key, genes, old, batch), inner)
         inner = choose(descending, explorer.sit_out(inner, batch), inner)
         descent = update_if(
-            descending, lambda old: old.tell(genes, batch, accounts.incumbent), descent
+            descending, lambda old: self._told(old, genes, batch, accounts.incumbent), descent
         )
         best = inner.best
         after = accounts.after_descending(descent, best.cost, left)
@@ -177,7 +177,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
             origin = take(jnp.asarray(rotation, np.int32), count % len(rotation))
             origin = jnp.where(best.cost < last[1].incumbent, BEST, origin)
             start = from_origin(key, genes, origin, jnp.where(origin == BASIN, batch.x[0], best.x))
-            return self._descent_from(*start, batch), last[1]._replace(
+            return self._descent_from(*start, batch).following(last[0]), last[1]._replace(
                 descending=jnp.array(True),
                 descents=count,
                 origin=origin,

@@ -32,8 +32,12 @@ class SQP(Descending[State]):
     Args:
         population: The first population, and the most points in an ask; 4 + 3 ln n by default.
         gradient: "exact" for JAX's, where a value with its gradients is one evaluation;
-            "differences" for n more evaluations in their place; "auto" for exact ones if they
-            can be had. Exact ones that lead nowhere give way to differences.
+            "differences" for n more evaluations in their place; "model" for a quadratic model of
+            all points in a trust region, which needs fewest evaluations but most time for each.
+            With constraints, in a fit or above 100 variables, "model" means "differences". "auto"
+            takes exact ones if they can be had, and a model for values from Python in up to 8
+            variables, or 16 with workers. Exact ones that lead nowhere give way to differences.
+        workers: How many points can be evaluated at once; by default those of `host`.
 
     >>> import jaxevo as je
     >>> result = je.minimize(lambda x: x @ x, je.Box(-5, 5, shape=2), key=0, max_evals=60,
@@ -51,16 +55,16 @@ class SQP(Descending[State]):
         return State(descent, best.cost, jnp.full_like(best.cost, jnp.inf), jnp.int32(0))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        return *state.descent.ask(genes, self.first_size(genes)), state
+        return *self._asked(state.descent, genes), state
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
         def restart(state: State) -> State:
             u = random.uniform(key, (3, genes.size), genes.dtype)
             start = at_random(u, genes, state.restarts % 2 == 1)
-            descent = self._descent_from(*start, batch)
+            descent = self._descent_from(*start, batch).following(state.descent)
             return State(descent, state.least, state.least, state.restarts + 1)
 
-        descent = state.descent.tell(genes, batch, state.incumbent)
+        descent = self._told(state.descent, genes, batch, state.incumbent)
         state = state._replace(descent=descent, least=jnp.minimum(state.least, jnp.min(batch.cost)))
         return update_if(descent.is_over, restart, state)
 

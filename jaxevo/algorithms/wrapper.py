@@ -22,6 +22,7 @@ class Wrapper(
     able.Finishes,
     able.Absorbs,
     able.WindsUp,
+    able.UsesWorkers,
     able.PlansBudget,
     able.HasCentre,
     able.HasPosition,
@@ -77,6 +78,10 @@ class Wrapper(
 
     def takes_constraints(self, count: int, variables: int) -> bool:
         return self.algorithm.takes_constraints(count, variables)
+
+    def for_workers(self, workers: int, variables: int) -> Self:
+        inner = able.for_workers(self.algorithm, workers, variables)
+        return self if inner is self.algorithm else dataclasses.replace(self, algorithm=inner)
 
     def search_space(self, space: Space) -> Space:
         return self.algorithm.search_space(space)

@@ -6,7 +6,10 @@ the step that its model likes best, and searches along that. With no constraints
 Without exact gradients, the first is taken from wide probes on both sides. They see past small
 ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
 suspected: exact ones that fail at the very start give way to forward differences, and those to
-central ones. After that the descent is over.
+central ones. After that the descent is over. When forward differences fail, the function's grain is
+measured, and if it is coarse they get another try with steps that suit it.
+
+Spare workers probe around each trial, so that its gradient is under way if it is accepted.
 """
 
 from typing import NamedTuple
@@ -19,7 +22,8 @@ from jax import Array
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
 from jaxevo.algorithms.newton.curvature import Curvature, Hessian, dot, form_for
-from jaxevo.algorithms.newton.differences import EXACT, FORWARD, WIDE, Probes
+from jaxevo.algorithms.newton.differences import CENTRAL, EXACT, FORWARD, WIDE, Probes
+from jaxevo.algorithms.newton.grain import Grain
 from jaxevo.algorithms.newton.line import Line
 from jaxevo.algorithms.newton.point import Point, finite, values_in
 from jaxevo.algorithms.newton.subproblem import bounded_step, constrained_step
@@ -27,7 +31,9 @@ from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.fast.linalg import row_sums, weighted_sum
 from jaxevo.spaces import Reals
 
-SEARCHING, PROBING, STEPPING, OVER = range(4)
+SEARCHING, PROBING, STEPPING, OVER, MEASURING = range(5)
+
+_COARSER = 1000  # times the last measurement of the grain, which is itself rough
 
 
 class Duals(NamedTuple):
@@ -43,6 +49,7 @@ class Descent(NamedTuple):
     found: Point  # the best along the line, which will be the next `here`
     line: Line
     probes: Probes
+    grain: Grain
     curvature: Curvature
     duals: Duals
     free: Array  # the variables that no bound held in the last step
@@ -63,6 +70,7 @@ class Descent(NamedTuple):
             found=here,
             line=Line.along(zeros, jnp.zeros((), x.dtype)),
             probes=Probes.blank(here, len(like.x)),
+            grain=Grain.unknown(here.values),
             curvature=form_for(len(x), here.is_constrained).fresh(zeros),
             duals=Duals(none, none, none),
             free=jnp.ones(len(x), bool),
@@ -74,6 +82,10 @@ class Descent(NamedTuple):
             idle=zero,
         )
 
+    def following(self, last: "Descent") -> "Descent":
+        """With what the `last` descent has learnt of the function."""
+        return self._replace(grain=last.grain)
+
     @property
     def wants_gradient(self) -> Array:
         return (self.source == EXACT) & (self.phase == SEARCHING)
@@ -82,18 +94,46 @@ class Descent(NamedTuple):
     def is_over(self) -> Array:
         return self.phase == OVER
 
-    def ask(self, genes: Reals, block: int) -> tuple[Array, Array]:
-        """A `block` of points and their mask: probes, or one trial along the line."""
-        trial = alone(genes.clip(self.here.x + self.line.share * self.line.step), block)
+    def ask(self, genes: Reals, block: int, workers: int) -> tuple[Array, Array]:
+        """A `block` of points and their mask: probes, a measurement, or a trial along the line."""
+        x = genes.clip(self.here.x + self.line.share * self.line.step)
+        trial = alone(x, block)
+        if workers > 1:
+            points, mask = self._ahead(genes, x).points(x, block, self._next_source)
+            trial = choose(
+                self.source == EXACT, trial, (points, mask & (np.arange(block) < workers))
+            )
         probes = self.probes.points(self.found.x, block, self.source)
-        return choose(self.phase == PROBING, probes, trial)
+        rungs = self.grain.points(genes, self.found.x, block)
+        return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
 
-    def tell(self, genes: Reals, batch: Batch, incumbent: Array) -> "Descent":
+    def tell(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "Descent":
         """Take a block's values. A descent that is settling far above `incumbent` ends early."""
-        probing = self.phase == PROBING
-        later = update_if(probing, lambda self: self._probed(batch), self)
-        later = update_if(~probing, lambda self: self._tried(genes, batch, incumbent), later)
+        rows, tried = values_in(batch), lambda self: self._tried(genes, batch, incumbent, workers)
+        later = update_if(self.phase == PROBING, lambda self: self._probed(self.probes, rows), self)
+        later = update_if(self.phase == MEASURING, lambda self: self._measured(genes, rows), later)
+        later = update_if(self.phase == SEARCHING, tried, later)
+        if workers > 1:
+            ahead = self._ahead(genes, batch.x[0])
+            is_of_use = (self.phase == SEARCHING) & (later.phase == PROBING)
+            is_of_use &= (later.source == self._next_source) & jnp.all(later.found.x == batch.x[0])
+            later = update_if(is_of_use, lambda self: self._probed(ahead, rows[:workers]), later)
         return update_if(later.phase == STEPPING, lambda self: self._stepped(genes), later)
+
+    @property
+    def _next_source(self) -> Array:
+        """If the trial gains. Only the first point gets wide probes."""
+        is_past = (self.source == WIDE) & (self.here.values[0] < jnp.inf)
+        return jnp.where(is_past, FORWARD, self.source)
+
+    def _around(self, genes: Reals, point: Point, source: Array) -> Probes:
+        diagonal = jnp.where(self.learnt > 0, self.curvature.diagonal, 0)
+        return self.probes.around(genes, point, diagonal, self.reach, source, self.grain)
+
+    def _ahead(self, genes: Reals, trial: Array) -> Probes:
+        """Those of a `trial`, which comes before them."""
+        probes = self._around(genes, self.here._replace(x=trial), self._next_source)
+        return probes._replace(done=jnp.int32(-1))
 
     @property
     def _least_gain(self) -> Array:
@@ -108,27 +148,39 @@ class Descent(NamedTuple):
             values[0] < jnp.inf, values[0] + dot(self.duals.weights, violations), jnp.inf
         )
 
-    def _probed(self, batch: Batch) -> "Descent":
-        probes = self.probes.told(values_in(batch))
+    def _measured(self, genes: Reals, rows: Array) -> "Descent":
+        """A grain that is news has spoilt what forward differences taught, so they start afresh."""
+        grain = self.grain.told(rows, self.found.values)
+        is_news = grain.share > _COARSER * self.grain.share
+        source = jnp.where(is_news, FORWARD, CENTRAL).astype(np.int32)
+        later = self._replace(grain=grain, source=source, phase=jnp.int32(PROBING))
+        later = later._replace(learnt=jnp.where(is_news, -1, self.learnt))
+        later = later._replace(probes=later._around(genes, self.found, source))
+        return choose(grain.is_measured, later, self._replace(grain=grain))
+
+    def _probed(self, probes: Probes, rows: Array) -> "Descent":
+        probes = probes.told(rows)
         slopes = probes.slopes(self.found, self.curvature.diagonal, self.source)
         phase = jnp.where(probes.done >= probes.needed(self.source), STEPPING, self.phase)
         return self._replace(probes=probes, found=self.found._replace(slopes=slopes), phase=phase)
 
-    def _tried(self, genes: Reals, batch: Batch, incumbent: Array) -> "Descent":
+    def _tried(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "Descent":
         here, trial, line = self.here, Point.first_in(batch), self.line
         is_first, moved = here.values[0] == jnp.inf, trial.x - here.x
         merit = self._merit(trial.values)
         gain = jnp.where(merit < jnp.inf, self._merit(here.values) - merit, -jnp.inf)
         foreseen = -line.share * line.slope - dot(here.gradient, moved - line.share * line.step)
-        # A trial costs as much as an exact gradient, but far less than one from differences.
-        tolerance = jnp.where(self.source == EXACT, 0.4, 0.15)
+        # A trial costs as much as an exact gradient, but far less than one from differences,
+        # unless workers take those at once.
+        tolerance = jnp.where((self.source == EXACT) | (workers > 1), 0.4, 0.15)
         if here.is_constrained:  # whose step is never made longer
             foreseen, tolerance = jnp.maximum(foreseen, 2 * gain), jnp.array(0.45)
         found = choose(gain > line.best_gain, trial, self.found)
         line, is_over = line.told(gain, foreseen, tolerance)
         resolution = np.finfo(genes.dtype).eps * (jnp.abs(here.x) + self.reach / 64)
         is_over |= is_first | jnp.all(jnp.abs(moved) <= resolution)
-        is_over |= (line.best_gain == 0) & (jnp.abs(foreseen) <= self._least_gain)
+        visible = jnp.maximum(self._least_gain, self.grain.noise[0] / 4)
+        is_over |= (line.best_gain == 0) & (jnp.abs(foreseen) <= visible)
         later = self._replace(line=line, found=found)
         return update_if(is_over, lambda self: self._line_ended(genes, batch, incumbent), later)
 
@@ -150,13 +202,14 @@ class Descent(NamedTuple):
 
         source = jnp.where(refines, jnp.maximum(self.source + 1, FORWARD), self.source)
         phase = jnp.where(is_over, OVER, jnp.where((source == EXACT) | forgets, STEPPING, PROBING))
+        measures = refines & (self.source == FORWARD) & ~is_over
         afresh = forgets | (refines & (self.source == EXACT))
-        diagonal = jnp.where(self.learnt > 0, self.curvature.diagonal, 0)
         found = choose(gained, self.found, self.here)
         return self._replace(
             found=found,
-            probes=self.probes.around(genes, found, diagonal, self.reach, source),
-            phase=phase.astype(np.int32),
+            probes=self._around(genes, found, source),
+            grain=choose(measures, self.grain.again(), self.grain),
+            phase=jnp.where(measures, MEASURING, phase).astype(np.int32),
             source=source,
             steps=self.steps + gained.astype(np.int32),
             learnt=jnp.where(afresh, -1, self.learnt),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.algorithms.newton.grain import Grain
 from jaxevo.algorithms.newton.point import Point, finite
 from jaxevo.fast import take
 from jaxevo.spaces import Reals
@@ -13,9 +14,27 @@ from jaxevo.spaces import Reals
 # Where gradients come from, in the order in which a descent tries them.
 EXACT, WIDE, FORWARD, CENTRAL = range(4)
 
+_GRAINS = 4  # the least that a step spans
+_WIDEST = 0.03  # of the range
+
 
 def _has_two_sides(source: Array) -> Array:
     return (source == WIDE) | (source == CENTRAL)
+
+
+def both_sides(genes: Reals, x: Array, step: Array) -> Array:
+    """Two moves of each variable: toward its farther bound, and back or else twice as far."""
+    step = jnp.where(genes.upper - x >= x - genes.lower, step, -step)
+    other = jnp.where(genes.clip(x - step) == x - step, -step, 2 * step)
+    return genes.clip(x[None] + jnp.stack([step, other])) - x[None]
+
+
+def _coarse_step(genes: Reals, grain: Grain, diagonal: Array, source: Array) -> Array:
+    """Eq. 8.5 again, with the measured noise. It is 0 for a function that has none."""
+    balanced = finite(2 * jnp.sqrt(grain.noise[0] / diagonal))
+    step = jnp.where(balanced > 0, balanced, jnp.sqrt(grain.share) * genes.width / 4)
+    step = jnp.maximum(step, _GRAINS * grain.share * genes.width)
+    return jnp.minimum(step * jnp.where(source == CENTRAL, 4, 1), _WIDEST * genes.width)
 
 
 class Probes(NamedTuple):
@@ -31,7 +50,7 @@ class Probes(NamedTuple):
         return cls(jnp.zeros((2, n), dtype), jnp.zeros((2 * n + block, count), dtype), jnp.int32(0))
 
     def around(
-        self, genes: Reals, point: Point, diagonal: Array, reach: Array, source: Array
+        self, genes: Reals, point: Point, diagonal: Array, reach: Array, source: Array, grain: Grain
     ) -> "Probes":
         """With steps that balance the rounding of the values against their `diagonal` (eq. 8.5)."""
         x, eps = point.x, float(np.finfo(point.x.dtype).eps)
@@ -39,19 +58,17 @@ class Probes(NamedTuple):
         step = jnp.where(diagonal > 0, 2 * jnp.sqrt(point.noise / diagonal), eps**0.5 * size)
         step = jnp.clip(finite(step), eps**0.75 * size, 8 * eps**0.5 * size)
         step *= jnp.where(source == CENTRAL, eps ** (-1 / 8), 1)
+        step = jnp.maximum(step, _coarse_step(genes, grain, diagonal, source))
         step = jnp.where(source == WIDE, reach * 0.6, step)
-        step = jnp.where(genes.upper - x >= x - genes.lower, step, -step)
-        other = jnp.where(genes.clip(x - step) == x - step, -step, 2 * step)
-        offsets = genes.clip(x[None] + jnp.stack([step, other])) - x[None]
-        return self._replace(offsets=offsets, done=jnp.int32(0))
+        return self._replace(offsets=both_sides(genes, x, step), done=jnp.int32(0))
 
     def needed(self, source: Array) -> Array:
         return self.offsets.shape[1] * (1 + _has_two_sides(source).astype(np.int32))
 
     def points(self, x: Array, block: int, source: Array) -> tuple[Array, Array]:
-        """The next `block` of them, and a mask of those that there are."""
+        """The next `block` of them, and a mask of those that there are. Number -1 is `x`."""
         numbers, n = self.done + lax.iota(np.int32, block), len(x)
-        offsets = take(self.offsets.ravel(), jnp.minimum(numbers, 2 * n - 1))
+        offsets = take(self.offsets.ravel(), jnp.clip(numbers, 0, 2 * n - 1))
         moved = lax.iota(np.int32, n)[None] == jnp.where(numbers < n, numbers, numbers - n)[:, None]
         return x[None] + jnp.where(moved, offsets[:, None], 0), numbers < self.needed(source)
 

@@ -3,6 +3,9 @@
 The residuals r and their Jacobian J give the model |r + J s|^2 of the cost after a step s. A
 damping term keeps the step where the model holds, and follows how well the last one was foreseen
 (Nielsen, 1999).
+
+Without an exact Jacobian, a run's first descent measures the grain of the residuals, which sizes
+all differences. Spare workers probe around each trial.
 """
 
 from typing import NamedTuple
@@ -14,12 +17,14 @@ from jax import Array, lax
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
 from jaxevo.algorithms.newton.curvature import dot
+from jaxevo.algorithms.newton.differences import both_sides
+from jaxevo.algorithms.newton.grain import Grain
 from jaxevo.algorithms.newton.point import finite
 from jaxevo.fast import choose, compute_once, outer_sum, take, update_if
 from jaxevo.fast.linalg import diagonal_of, solve_positive, weighted_sum
 from jaxevo.spaces import Reals
 
-TRYING, PROBING, STEPPING, OVER = range(4)
+TRYING, PROBING, STEPPING, OVER, MEASURING = range(5)
 
 _FIRST_DAMPING = 0.1
 _TOWARD_A_BOUND = 0.8  # of the way in one step; on it, a height of 0 would hide its whole peak
@@ -60,12 +65,13 @@ class _Differences(NamedTuple):
     offsets: Array
     columns: Array  # of the Jacobian, as rows
     done: Array
+    grain: Grain
 
-    def around(self, genes: Reals, x: Array, step: Array, residuals: Array) -> "_Differences":
-        step = jnp.where(genes.upper - x >= x - genes.lower, step, -step)
-        return _Differences(residuals, genes.clip(x + step) - x, self.columns, jnp.int32(0))
+    def around(self, genes: Reals, x: Array, step: Array) -> "_Differences":
+        return self._replace(offsets=both_sides(genes, x, step)[0], done=jnp.int32(0))
 
     def points(self, x: Array, block: int) -> tuple[Array, Array]:
+        """Number -1 is `x`."""
         numbers = self.done + lax.iota(np.int32, block)
         moved = lax.iota(np.int32, len(x))[None] == numbers[:, None]
         return x[None] + jnp.where(moved, self.offsets[None], 0), numbers < len(x)
@@ -97,7 +103,8 @@ class Marquardt(NamedTuple):
     def start(cls, x: Array, reach: Array, like: Batch, exact: bool) -> "Marquardt":
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
         residuals = jnp.zeros_like(like.values.rows[0])
-        differences = _Differences(residuals, zeros, jnp.outer(zeros, residuals), none)
+        columns, grain = jnp.outer(zeros, residuals), Grain.unknown(residuals)
+        differences = _Differences(residuals, zeros, columns, none, grain)
         return cls(
             x=x,
             cost=zero + jnp.inf,
@@ -113,6 +120,11 @@ class Marquardt(NamedTuple):
             idle=none,
         )
 
+    def following(self, last: "Marquardt") -> "Marquardt":
+        if self.differences is None or last.differences is None:
+            return self
+        return self._replace(differences=self.differences._replace(grain=last.differences.grain))
+
     @property
     def wants_gradient(self) -> Array:
         return (self.phase == TRYING) & (self.differences is None)
@@ -121,32 +133,64 @@ class Marquardt(NamedTuple):
     def is_over(self) -> Array:
         return self.phase == OVER
 
-    def ask(self, genes: Reals, block: int) -> tuple[Array, Array]:
-        trial = alone(self.trial, block)
+    def ask(self, genes: Reals, block: int, workers: int) -> tuple[Array, Array]:
         if self.differences is None:
-            return trial
-        return choose(self.phase == PROBING, self.differences.points(self.x, block), trial)
+            return alone(self.trial, block)
+        x, mask = self._ahead(genes).points(self.trial, block)
+        trial = x, mask & (np.arange(block) < workers)
+        probes = self.differences.points(self.x, block)
+        rungs = self.differences.grain.points(genes, self.x, block)
+        return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
 
-    def tell(self, genes: Reals, batch: Batch, incumbent: Array) -> "Marquardt":
+    def tell(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "Marquardt":
         """Take a block's values. A descent that is settling above `incumbent` ends early."""
         if self.differences is None:
-            later = self._tried(genes, batch, incumbent)
+            later = self._tried(batch, incumbent)
         else:
-            probing = self.phase == PROBING
-            later = update_if(probing, lambda self: self._probed(batch), self)
-            later = update_if(~probing, lambda self: self._tried(genes, batch, incumbent), later)
+            later = self._by_differences(genes, batch, incumbent, workers)
         return update_if(later.phase == STEPPING, lambda self: self._stepped(genes), later)
 
-    def _probed(self, batch: Batch) -> "Marquardt":
-        assert self.differences is not None
-        found = self.differences.told(batch.values.rows)
-        return self._replace(
-            differences=found,
-            normal=Normal.of(found.columns.T, found.residuals),
-            phase=jnp.where(found.done >= len(self.x), STEPPING, self.phase),
-        )
+    def _ahead(self, genes: Reals) -> _Differences:
+        """Those of the trial, which comes before them."""
+        return self._around(genes, self.trial)._replace(done=jnp.int32(-1))
 
-    def _tried(self, genes: Reals, batch: Batch, incumbent: Array) -> "Marquardt":
+    def _by_differences(
+        self, genes: Reals, batch: Batch, incumbent: Array, workers: int
+    ) -> "Marquardt":
+        rows = batch.values.rows
+
+        def probed(self: Marquardt) -> Marquardt:
+            assert self.differences is not None
+            return self._replace(differences=self.differences.told(rows))
+
+        def measured(self: Marquardt) -> Marquardt:
+            old = self.differences
+            assert old is not None
+            grain = old.grain.told(rows, old.residuals)
+            later = self._replace(differences=old._replace(grain=grain))
+            phase = jnp.where(grain.is_measured, PROBING, self.phase)
+            return later._replace(differences=later._around(genes, self.x), phase=phase)
+
+        def tried(self: Marquardt) -> Marquardt:
+            later, ahead = self._tried(batch, incumbent), self._ahead(genes)
+            ahead = ahead._replace(residuals=rows[0]).told(rows[:workers])
+            is_taken = (later.cost < self.cost) & ~later.is_over
+            phase = jnp.where(ahead.grain.is_measured, PROBING, MEASURING).astype(np.int32)
+            return choose(is_taken, later._replace(differences=ahead, phase=phase), later)
+
+        later = update_if(self.phase == PROBING, probed, self)
+        later = update_if(self.phase == MEASURING, measured, later)
+        later = update_if(self.phase == TRYING, tried, later)
+        found = later.differences
+        assert found is not None
+
+        def complete(self: Marquardt) -> Marquardt:
+            normal = Normal.of(found.columns.T, found.residuals)
+            return self._replace(normal=normal, phase=jnp.int32(STEPPING))
+
+        return update_if((later.phase == PROBING) & (found.done >= len(self.x)), complete, later)
+
+    def _tried(self, batch: Batch, incumbent: Array) -> "Marquardt":
         x, cost, is_first = batch.x[0], batch.cost[0], self.cost == jnp.inf
         gain, phase = finite(self.cost - cost), jnp.int32(STEPPING)
         ratio = jnp.where(self.foreseen > 0, gain / self.foreseen, 1)
@@ -155,11 +199,6 @@ class Marquardt(NamedTuple):
         taken = taken._replace(damping=jnp.maximum(eased, np.finfo(x.dtype).eps), phase=phase)
         if self.differences is None:
             taken = taken._replace(normal=batch.values.normal)
-        else:
-            differences = self.differences.around(
-                genes, x, taken._probe(genes), batch.values.rows[0]
-            )
-            taken = taken._replace(differences=differences, phase=jnp.int32(PROBING))
         growth = 2 * self.growth
         refused = self._replace(damping=self.damping * growth, growth=growth, phase=phase)
         later = choose(cost < self.cost, taken, refused)
@@ -170,13 +209,15 @@ class Marquardt(NamedTuple):
         is_over = (later.cost == jnp.inf) | (idle >= _PATIENCE)
         return later._replace(idle=idle, phase=jnp.where(is_over, OVER, later.phase))
 
-    def _probe(self, genes: Reals) -> Array:
-        """The step of a difference. A variable on an offset changes long before its size does."""
-        eps, size = np.finfo(self.x.dtype).eps, jnp.abs(self.x) + self.reach / 64
-        size = jnp.minimum(size, genes.width)
+    def _around(self, genes: Reals, x: Array) -> _Differences:
+        """The differences at `x`. A variable on an offset changes long before its size does."""
+        assert self.differences is not None
+        eps = np.finfo(x.dtype).eps
+        size = jnp.minimum(jnp.abs(x) + self.reach / 64, genes.width)
+        noise = jnp.maximum(eps, self.differences.grain.share)
         felt = _FELT * jnp.sqrt(self.cost / diagonal_of(self.normal.matrix))
-        step = jnp.fmax(jnp.fmin(felt, eps**0.5 * size), eps**0.75 * size)
-        return jnp.maximum(step, 2 * eps * jnp.abs(self.x))
+        step = jnp.fmax(jnp.fmin(felt, noise**0.5 * size), noise**0.75 * size)
+        return self.differences.around(genes, x, jnp.maximum(step, 2 * eps * jnp.abs(x)))
 
     def _stepped(self, genes: Reals) -> "Marquardt":
         """With the next trial, by eq. 10.41; or over, if that could gain only rounding."""

@@ -5,19 +5,25 @@ from typing import Self, TypeVar
 
 from jax import Array
 
+from jaxevo.algorithms.abilities import UsesWorkers
 from jaxevo.algorithms.base import Algorithm, Batch, choice, size
+from jaxevo.algorithms.breeding import in_whole_rounds
 from jaxevo.algorithms.cma import usual_population
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.descent import Descent
 from jaxevo.algorithms.newton.marquardt import Marquardt, Residuals
+from jaxevo.algorithms.newton.trust_region import TrustRegion
 from jaxevo.spaces import Reals
 
 State = TypeVar("State")
 
 _MOST_CONSTRAINTS = 400  # an equality counts twice
 
+# Variables up to which "auto" takes a model. With more, differences are better in narrow valleys,
+# but they leave workers idle.
+_MODEL_UP_TO, _MODEL_WITH_WORKERS = 8, 16
 
-AnyDescent = Descent | Marquardt
+AnyDescent = Descent | Marquardt | TrustRegion
 
 
 def is_a_plain_fit(batch: Batch) -> bool:
@@ -25,11 +31,12 @@ def is_a_plain_fit(batch: Batch) -> bool:
     return isinstance(batch.values, Residuals)
 
 
-class Descending(Algorithm[State]):
+class Descending(Algorithm[State], UsesWorkers):
     """An algorithm that holds a `Descent`."""
 
     population: int | None = size(None, 2, 10_000)
-    gradient: str = choice("auto", "exact", "differences")
+    gradient: str = choice("auto", "exact", "differences", "model")
+    workers: int = size(1, 1, 10_000)
 
     @property
     def uses_gradient(self) -> bool:
@@ -38,12 +45,30 @@ class Descending(Algorithm[State]):
     def with_gradient(self) -> Self:
         return dataclasses.replace(self, gradient="exact") if self.gradient == "auto" else self
 
+    def for_workers(self, workers: int, variables: int) -> Self:
+        """A model takes longer over a step than a cheap JAX objective would, but not Python."""
+        workers = self.workers if self.workers > 1 else min(workers, 10_000)
+        is_small = variables <= (_MODEL_WITH_WORKERS if workers > 1 else _MODEL_UP_TO)
+        gradient = "model" if self.gradient == "auto" and is_small else self.gradient
+        population = self.population or in_whole_rounds(usual_population(variables), workers)
+        return dataclasses.replace(self, population=population, gradient=gradient, workers=workers)
+
     def takes_constraints(self, count: int, variables: int) -> bool:
         return 0 < count <= _MOST_CONSTRAINTS and variables <= DENSE_UP_TO
 
     def _descent_from(self, x: Array, reach: Array, like: Batch) -> AnyDescent:
-        kind = Marquardt if is_a_plain_fit(like) else Descent
-        return kind.start(x, reach, like, self.uses_gradient)
+        if is_a_plain_fit(like):
+            return Marquardt.start(x, reach, like, self.uses_gradient)
+        if self.gradient == "model" and like.constraints is None and len(x) <= DENSE_UP_TO:
+            return TrustRegion.start(x, reach, like)
+        return Descent.start(x, reach, like, self.uses_gradient)
+
+    def _asked(self, descent: AnyDescent, genes: Reals) -> tuple[Array, Array]:
+        block = self.first_size(genes)
+        return descent.ask(genes, block, min(self.workers, block))
+
+    def _told(self, descent: AnyDescent, genes: Reals, batch: Batch, least: Array) -> AnyDescent:
+        return descent.tell(genes, batch, least, min(self.workers, len(batch.x)))
 
     def first_size(self, genes: Reals) -> int:
         return self.population or usual_population(genes.size)

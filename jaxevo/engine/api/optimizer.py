@@ -58,7 +58,7 @@ class _Saved:
     """An optimiser's checkpoint. It outlives the optimiser, to save the last steps at exit."""
 
     def __init__(self, path: PathLike, setup: Setup, task: Task, run: int) -> None:
-        self.table = RunTable(1, int(task.max_evals))
+        self.table = RunTable(1, int(task.max_evals), setup.workers)
         self.table.keeps_ends = True
         self._behind: Stepper | None = None
         settings = fingerprint_of(setup, task, range(run, run + 1))
@@ -150,6 +150,7 @@ class Optimizer:
             equality_tolerance=equality_tolerance,
             stop=stop,
             noise=told_noise(noisy),
+            workers=1,
             origin=origin_in(content_of(checkpoint, ALONE)),
         )
         setup = dataclasses.replace(setup, space=space._for_python())

@@ -46,7 +46,7 @@ def own_budget(request: Request) -> int:
 
 
 def empty_table(request: Request) -> RunTable:
-    return RunTable(request.size, request.setup.max_evals)
+    return RunTable(request.size, request.setup.max_evals, request.setup.workers)
 
 
 def keep_ends(requests: Sequence[Request], tables: Sequence[RunTable]) -> None:

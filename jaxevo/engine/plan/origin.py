@@ -24,13 +24,16 @@ class _PolishedOfFormat2(Polished):
 class Origin(NamedTuple):
     algorithm: str | None  # its name, once a run has begun
     max_evals: int  # that the default was sized for
+    workers: int | None  # likewise
     format: int = FORMAT
 
     @classmethod
     def of(cls, search: dict[str, Json]) -> "Origin":
         """From what a file holds of one search."""
         name = search["result"] and search["result"]["algorithm"]
-        return cls(name, search["first_max_evals"], search["first_format"])
+        return cls(
+            name, search["first_max_evals"], search.get("first_workers"), search["first_format"]
+        )
 
     def as_it_began(self, algorithm: Algorithm) -> Algorithm:
         is_old = self.format <= 2 and type(algorithm) is Polished

@@ -17,7 +17,7 @@ from jaxevo.engine.plan.setup import Setup, refuse_python_options
 from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.statics import Statics, is_python_number, is_untraceable
 from jaxevo.engine.plan.tracing import traced
-from jaxevo.engine.run.host import Host, refuse_gradients
+from jaxevo.engine.run.host import Host, refuse_gradients, workers_of
 from jaxevo.engine.run.host_objective import HostObjective
 from jaxevo.engine.run.noise import Noisy, as_key
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE, Outputs
@@ -72,7 +72,8 @@ class Request:
         functions = _checked(fun, constraints=constraints, equalities=equalities)
         on_host = any(isinstance(f, Host) for f in functions.values())
         if on_host:
-            setup = dataclasses.replace(setup, space=setup.space._for_python())
+            workers = workers_of(*functions.values())
+            setup = dataclasses.replace(setup, space=setup.space._for_python(), workers=workers)
         numbers, args = run_numbers(runs), as_tuple("args", args)
         statics = Statics()
         if not on_host:

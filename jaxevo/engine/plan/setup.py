@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxevo import random
 from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
+from jaxevo.algorithms.abilities import for_workers
 from jaxevo.algorithms.default import default_algorithm
 from jaxevo.engine.plan.data import rows_in
 from jaxevo.engine.plan.origin import Origin
@@ -27,6 +28,7 @@ from jaxevo.types import AnyArray, Key, PyTree, Scalar
 
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
 MAX_HISTORY = 100_000
+_LEAST_ROUNDS = 10  # a search learns nothing in fewer, however many workers there are
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,6 +50,8 @@ class Setup:
     has_aux: bool = False
     keep_points: bool = False
     is_fit: bool = False
+    #: How many points Python can evaluate at once; None if JAX evaluates them.
+    workers: int | None = None
 
     def __post_init__(self) -> None:
         check_space(self.space)
@@ -95,11 +99,16 @@ class Setup:
 
     def _settled_algorithm(self, starts: int, objectives: int) -> Algorithm:
         """The one place where the default is chosen."""
-        origin, is_noisy = self.origin or Origin(None, self.max_evals), self.noise is not None
-        if self.algorithm is not None:
-            return origin.as_it_began(self.algorithm)
+        origin = self.origin or Origin(None, self.max_evals, self.workers)
+        is_noisy = self.noise is not None
         budget = max(min(origin.max_evals, self.max_evals) - is_noisy * audit.LEAST_EVALS, 1)
-        return default_algorithm(self.space, budget, starts, objectives, is_noisy, origin.algorithm)
+        workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1))
+        if self.algorithm is None:
+            facts = {"is_noisy": is_noisy, "workers": workers, "resumed": origin.algorithm}
+            algorithm = default_algorithm(self.space, budget, starts, objectives, **facts)
+        else:
+            algorithm = origin.as_it_began(self.algorithm)
+        return for_workers(algorithm, workers, self.space.size) if origin.workers else algorithm
 
     def _target_cost(self, sign: float, dtype: np.dtype) -> ArrayLike:
         """Never +inf, which is the cost of a bad value."""

@@ -48,7 +48,8 @@ def host(
             a value for each. `run_args` then come with a row for each point, and `args` as they
             are.
         workers: How many points can be evaluated at once. Without `executor` or `batched`, that
-            many threads make the calls. With either, it sets no limit.
+            many threads make the calls. With either, it sets no limit. The default algorithm asks
+            for that many at a time, so its result depends on `workers`.
         timeout: The seconds, from its start, after which a call counts as NaN. Each call then has
             a thread of its own. One that times out is left to run, and its answer is ignored.
         on_error: With "raise", an exception from `fun` ends the search and reaches the caller as
@@ -112,6 +113,11 @@ def executor_of(*functions: Objective) -> Executor | None:
         return None if first is None else first.executor
     count = min(each.workers for each in hosts if each.workers)
     return Workers(count) if count > 1 else None
+
+
+def workers_of(*functions: Objective) -> int:
+    """How many points all of them can take at once, as far as they say."""
+    return min((f.workers for f in functions if isinstance(f, Host) and f.workers), default=1)
 
 
 def guard_of(function: Objective) -> Guard | None:

@@ -28,11 +28,12 @@ class RunTable:
     where a run that has ended counts its whole budget.
     """
 
-    def __init__(self, size: int, max_evals: int) -> None:
+    def __init__(self, size: int, max_evals: int, workers: int | None = None) -> None:
         self._result: Result | None = None
         self.listeners: list[Callable[[int], None]] = []
         self.budget = max_evals  # that the rows were run with; `extend` raises it
         self.first_budget = max_evals  # which the default algorithm was sized for
+        self.first_workers = workers  # likewise
         self.first_format = FORMAT  # of the file that the search began in
         self.keeps_states = False  # of the runs under way
         self.keeps_ends = False  # and of those that a larger budget would take further
@@ -205,6 +206,7 @@ class RunTable:
             return {
                 "max_evals": self.budget,
                 "first_max_evals": self.first_budget,
+                "first_workers": self.first_workers,
                 "first_format": self.first_format,
                 "rows": rows,
                 "result": stored(rows_of(self.result, rows)) if len(rows) else None,
@@ -216,7 +218,7 @@ class RunTable:
     def restore(self, dump: dict[str, Json], like: PyTree) -> None:
         """Take in a `dump`, whose points have the structure of `like`."""
         self.budget, self.first_budget = dump["max_evals"], dump["first_max_evals"]
-        self.first_format = dump["first_format"]
+        self.first_format, self.first_workers = dump["first_format"], dump.get("first_workers")
         if dump["result"] is not None:
             self._write(dump["rows"], restored(dump["result"], like))
         for place, row in enumerate(dump["state_rows"].tolist()):
