@@ -6,8 +6,8 @@ the step that its model likes best, and searches along that. With no constraints
 Without exact gradients, the first is taken from wide probes on both sides. They see past small
 ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
 suspected: exact ones that fail at the very start give way to forward differences, and those to
-central ones. After that the descent is over. When forward differences fail, the function's grain is
-measured, and if it is coarse they get another try with steps that suit it.
+central ones. After that the descent is over. Differences are sized by the function's grain, which
+is measured before a run's first forward ones, and whenever they fail.
 
 Spare workers probe around each trial, so that its gradient is under way if it is accepted.
 """
@@ -149,10 +149,10 @@ class Descent(NamedTuple):
         )
 
     def _measured(self, genes: Reals, rows: Array) -> "Descent":
-        """A grain that is news has spoilt what forward differences taught, so they start afresh."""
+        """If a far coarser grain is why forward differences failed, they start afresh."""
         grain = self.grain.told(rows, self.found.values)
-        is_news = grain.share > _COARSER * self.grain.share
-        source = jnp.where(is_news, FORWARD, CENTRAL).astype(np.int32)
+        is_news = (self.source == CENTRAL) & (grain.share > _COARSER * self.grain.share)
+        source = jnp.where(is_news, FORWARD, self.source)
         later = self._replace(grain=grain, source=source, phase=jnp.int32(PROBING))
         later = later._replace(learnt=jnp.where(is_news, -1, self.learnt))
         later = later._replace(probes=later._around(genes, self.found, source))
@@ -179,7 +179,7 @@ class Descent(NamedTuple):
         line, is_over = line.told(gain, foreseen, tolerance)
         resolution = np.finfo(genes.dtype).eps * (jnp.abs(here.x) + self.reach / 64)
         is_over |= is_first | jnp.all(jnp.abs(moved) <= resolution)
-        visible = jnp.maximum(self._least_gain, self.grain.noise[0] / 4)
+        visible = jnp.maximum(self._least_gain, self.grain.noise / 4)
         is_over |= (line.best_gain == 0) & (jnp.abs(foreseen) <= visible)
         later = self._replace(line=line, found=found)
         return update_if(is_over, lambda self: self._line_ended(genes, batch, incumbent), later)
@@ -202,13 +202,14 @@ class Descent(NamedTuple):
 
         source = jnp.where(refines, jnp.maximum(self.source + 1, FORWARD), self.source)
         phase = jnp.where(is_over, OVER, jnp.where((source == EXACT) | forgets, STEPPING, PROBING))
-        measures = refines & (self.source == FORWARD) & ~is_over
+        is_in_doubt = refines & (self.source == FORWARD)
+        measures = (is_in_doubt | ((source == FORWARD) & ~self.grain.is_measured)) & ~is_over
         afresh = forgets | (refines & (self.source == EXACT))
         found = choose(gained, self.found, self.here)
         return self._replace(
             found=found,
             probes=self._around(genes, found, source),
-            grain=choose(measures, self.grain.again(), self.grain),
+            grain=choose(measures, self.grain._replace(done=jnp.int32(0)), self.grain),
             phase=jnp.where(measures, MEASURING, phase).astype(np.int32),
             source=source,
             steps=self.steps + gained.astype(np.int32),

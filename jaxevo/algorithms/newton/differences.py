@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxevo.algorithms.newton.grain import Grain
 from jaxevo.algorithms.newton.point import Point, finite
 from jaxevo.fast import take
+from jaxevo.fast.indexing import with_rows_from
 from jaxevo.spaces import Reals
 
 # Where gradients come from, in the order in which a descent tries them.
@@ -31,7 +32,7 @@ def both_sides(genes: Reals, x: Array, step: Array) -> Array:
 
 def _coarse_step(genes: Reals, grain: Grain, diagonal: Array, source: Array) -> Array:
     """Eq. 8.5 again, with the measured noise. It is 0 for a function that has none."""
-    balanced = finite(2 * jnp.sqrt(grain.noise[0] / diagonal))
+    balanced = finite(2 * jnp.sqrt(grain.noise / diagonal))
     step = jnp.where(balanced > 0, balanced, jnp.sqrt(grain.share) * genes.width / 4)
     step = jnp.maximum(step, _GRAINS * grain.share * genes.width)
     return jnp.minimum(step * jnp.where(source == CENTRAL, 4, 1), _WIDEST * genes.width)
@@ -73,10 +74,8 @@ class Probes(NamedTuple):
         return x[None] + jnp.where(moved, offsets[:, None], 0), numbers < self.needed(source)
 
     def told(self, values: Array) -> "Probes":
-        rows = lax.iota(np.int32, len(self.values)) - self.done
-        new = take(values, jnp.clip(rows, 0, len(values) - 1))
-        values, done = jnp.where((rows >= 0)[:, None], new, self.values), self.done + len(values)
-        return self._replace(values=values, done=done)
+        done = self.done + len(values)
+        return self._replace(values=with_rows_from(self.values, self.done, values), done=done)
 
     def _secants(self, point: Point) -> tuple[Array, Array]:
         (a, b), n = self.offsets[:, None], len(point.x)

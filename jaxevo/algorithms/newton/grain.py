@@ -2,8 +2,8 @@
 
 Differences that are sized for the dtype then show nothing, or only noise. So eight points are
 evaluated along a line, from next to a point to a hundredth of the range away, each a constant
-factor farther. The first to change the values shows their noise, and the last how far that is.
-Moré and Wild (2011) measure noise from equal steps, whose size has to be found first.
+factor farther. A change of the values that does not grow with the distance is noise, and so is the
+first one after none. The farthest point shows how long a move that noise hides.
 """
 
 from typing import NamedTuple
@@ -13,41 +13,42 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo.algorithms.newton.point import finite
-from jaxevo.fast import choose, index_of_min, take
+from jaxevo.fast import choose, take
+from jaxevo.fast.indexing import with_rows_from
 from jaxevo.spaces import Reals
 
 _POINTS = 8
+_NEAR = 4  # of them; farther out, a smooth function may turn back
 _FARTHEST = 0.01  # of the range
 _CLEARLY = 100  # times what rounding to the dtype explains
 
 
-def _nearest(dtype: np.dtype) -> float:
-    return max(2 * float(np.finfo(dtype).eps), 1e-13)
+def _distances(dtype: np.dtype) -> np.ndarray:
+    nearest = max(2 * float(np.finfo(dtype).eps), 1e-13)
+    return np.geomspace(nearest, _FARTHEST, _POINTS).astype(dtype)
 
 
 class Grain(NamedTuple):
     """Zeros stand for a function that is as fine as its dtype, and for one not yet measured."""
 
     share: Array  # of the range, below which a move is lost in the noise
-    noise: Array  # of each value, once it is measured; until then, the first change seen
-    done: Array  # points of the measurement
+    noise: Array  # of the first value
+    changes: Array  # of all values, at each point of the measurement
+    done: Array
 
     @classmethod
     def unknown(cls, values: Array) -> "Grain":
-        return cls(jnp.zeros((), values.dtype), jnp.zeros_like(values), jnp.int32(0))
+        zero = jnp.zeros((), values.dtype)
+        return cls(zero, zero, jnp.zeros((_POINTS, len(values)), values.dtype), jnp.int32(0))
 
     @property
     def is_measured(self) -> Array:
         return self.done >= _POINTS
 
-    def again(self) -> "Grain":
-        return self._replace(noise=jnp.zeros_like(self.noise), done=jnp.int32(0))
-
     def points(self, genes: Reals, x: Array, block: int) -> tuple[Array, Array]:
         """The next `block` of them, and a mask of those that there are."""
-        numbers, nearest = self.done + lax.iota(np.int32, block), _nearest(x.dtype)
-        exponents = jnp.minimum(numbers, _POINTS - 1).astype(x.dtype) / (_POINTS - 1)
-        shares = nearest * jnp.exp(exponents * float(np.log(_FARTHEST / nearest)))
+        numbers = self.done + lax.iota(np.int32, block)
+        shares = take(jnp.asarray(_distances(x.dtype)), jnp.minimum(numbers, _POINTS - 1))
         # Unequal parts, so that the moves do not cancel in a difference of two variables.
         parts = np.linspace(1, 0.5, len(x), dtype=x.dtype) * genes.width
         line = jnp.where(genes.upper - x >= x - genes.lower, parts, -parts)
@@ -55,20 +56,22 @@ class Grain(NamedTuple):
 
     def told(self, rows: Array, values: Array) -> "Grain":
         """After a block's `rows` of values, where the point itself has those `values`."""
-        numbers, nearest = self.done + lax.iota(np.int32, len(rows)), _nearest(rows.dtype)
-        changes = jnp.where((numbers < _POINTS)[:, None], finite(jnp.abs(rows - values[None])), 0)
-        noise = self.noise
-        for change in changes[:_POINTS]:
-            noise = jnp.where(noise > 0, noise, change)
-        later = Grain(self.share, noise, self.done + len(rows))
+        changes = with_rows_from(self.changes, self.done, finite(jnp.abs(rows - values[None])))
+        later = self._replace(changes=changes, done=self.done + len(rows))
+        return choose(later.is_measured, later._judged(values), later)
 
-        farthest = take(changes, index_of_min(jnp.abs(numbers - (_POINTS - 1))))
-        shares = _FARTHEST * jnp.minimum(finite(noise / farthest), 1)
-        is_coarse = noise > _CLEARLY * np.finfo(rows.dtype).eps * jnp.abs(values)
+    def _judged(self, values: Array) -> "Grain":
+        changes, (nearest, second, *_) = self.changes, _distances(values.dtype)
+        before, after = jnp.pad(changes, ((1, 0), (0, 0)))[:-1], jnp.roll(changes, -1, axis=0)
+        is_level = (after < np.sqrt(second / nearest) * changes) & (np.arange(_POINTS) < _NEAR)[
+            :, None
+        ]
+        noise = jnp.max(jnp.where((before == 0) | is_level, changes, 0), axis=0)
+        shares = _FARTHEST * jnp.minimum(finite(noise / changes[-1]), 1)
+        is_coarse = noise > _CLEARLY * np.finfo(values.dtype).eps * jnp.abs(values)
         is_coarse &= shares > _CLEARLY * nearest
         # A few of many values may well be exact, and begin to change only at some distance.
-        is_coarse &= 2 * jnp.sum(is_coarse) >= jnp.sum(farthest > 0)
+        is_coarse &= 2 * jnp.sum(is_coarse) >= jnp.sum(changes[-1] > 0)
         logs = jnp.where(is_coarse, jnp.log(shares), 0)
-        share = finite(jnp.exp(jnp.sum(logs) / jnp.sum(is_coarse).astype(rows.dtype)))
-        found = Grain(share, jnp.where(is_coarse, noise, 0), later.done)
-        return choose(later.is_measured, found, later)
+        share = finite(jnp.exp(jnp.sum(logs) / jnp.sum(is_coarse).astype(values.dtype)))
+        return self._replace(share=share, noise=jnp.where(is_coarse[0], noise[0], 0))
