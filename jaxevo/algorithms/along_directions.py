@@ -9,15 +9,27 @@ from jaxevo import ops, random
 from jaxevo.algorithms.abilities import Absorbs
 from jaxevo.algorithms.base import Algorithm, Batch
 from jaxevo.algorithms.nsga2 import Members
-from jaxevo.ops.survival.niches import Scale
+from jaxevo.ops.survival.scale import Scale
 from jaxevo.spaces import Space
 from jaxevo.types import Genes, Genomes, PyTree
 
 NARROW_SBX = functools.partial(ops.sbx, eta=30.0)
 
 
+def ends_kept(objectives: int, population: int) -> int:
+    """How many of the front's ends are sure of a place. They leave half to the rest."""
+    return min(2 * objectives, population // 2)
+
+
+def ends_refined(objectives: int, population: int) -> int:
+    """How many get a child by mutation alone. Any mate lies inwards, and would pull it there."""
+    return min(2 * objectives, population // 8)
+
+
 class State(NamedTuple):
-    members: Members  # in `NSGA3` the best first, and in `MOEAD` one for each direction
+    members: (
+        Members  # in `NSGA3` the ends and the best first, and in `MOEAD` one for each direction
+    )
     scale: Scale
 
 

@@ -2,17 +2,22 @@
 
 Zhang and Li (2007), https://doi.org/10.1109/TEVC.2007.892759. The paper breeds and places one child
 at a time. Here a generation is bred at once, and a child competes for the directions nearest to
-where it landed, and for its parent's. The objectives are scaled as in NSGA-III.
+where it landed, and for its parent's. The objectives are scaled as in NSGA-III, and each of the
+front's ends has a direction set aside for it.
 """
-
-import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo.algorithms.along_directions import NARROW_SBX, AlongDirections, State
+from jaxevo.algorithms.along_directions import (
+    NARROW_SBX,
+    AlongDirections,
+    State,
+    ends_kept,
+    ends_refined,
+)
 from jaxevo.algorithms.base import Batch, choice, operator, rate, size
 from jaxevo.algorithms.breeding import everyone, mutate, usual_operators
 from jaxevo.algorithms.nsga2 import Members
@@ -20,9 +25,19 @@ from jaxevo.fast import choose, compute_once, take
 from jaxevo.fast.indexing import least_at, take_at
 from jaxevo.ops._common import joined
 from jaxevo.ops.crossover.couples import one_child
-from jaxevo.ops.survival.directions import neighbours, unit_directions
-from jaxevo.ops.survival.niches import Columns, Scale, along_and_off, is_usable, nearest_direction
+from jaxevo.ops.survival.directions import neighbours, towards_ends, unit_directions
+from jaxevo.ops.survival.niches import Columns, along_and_off, largest, nearest_direction
+from jaxevo.ops.survival.scale import Scale, is_usable
 from jaxevo.types import Crossover, Genes, Genomes, Mutation
+
+
+def _with_ends(winners: Array, ends: Array) -> Array:
+    """Each end takes the direction that is set aside for it. If two share one, the first does."""
+    objectives, index = len(ends) // 2, lax.iota(np.int32, len(winners))
+    places = towards_ends(objectives, len(winners))
+    for i in reversed(range(ends_kept(objectives, len(winners)))):
+        winners = jnp.where((index == places[i]) & (ends[i] >= 0), ends[i], winners)
+    return compute_once(winners)
 
 
 class MOEAD(AlongDirections):
@@ -38,8 +53,7 @@ class MOEAD(AlongDirections):
         reach: How many directions near it a child competes for.
         decomposition: What is minimised along a direction. "pbi" is the distance along it plus
             `penalty` times the distance off it. "tchebycheff" is the largest objective, each over
-            its weight, which also reaches the ends of a convex front. "auto" takes that for two
-            objectives, and "pbi" for more.
+            its weight. "auto" takes that for two objectives, and "pbi" for more.
         crossover, mutation, mutation_rate: As in `NSGA3`.
 
     >>> MOEAD(population=91, decomposition="tchebycheff").neighbours
@@ -70,9 +84,9 @@ class MOEAD(AlongDirections):
         near = self._nearest(cost, self.neighbours)
         place = lax.iota(np.int32, len(x)), 1 + random.to_below(word, near.shape[1] - 1)
         is_local = random.to_unit(coin, genes.dtype) < self.locality
-        mates = compute_once(
-            jnp.where(is_local, take_at(near, place), random.to_below(word, len(x)))
-        )
+        mates = jnp.where(is_local, take_at(near, place), random.to_below(word, len(x)))
+        alone = towards_ends(cost.shape[1], len(x))[: ends_refined(cost.shape[1], len(x))]
+        mates = compute_once(jnp.where(np.isin(np.arange(len(x)), alone), place[0], mates))
         crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
         children = compute_once(one_child(crossover, cross_key, x, take(x, mates), genes))
         children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
@@ -87,14 +101,13 @@ class MOEAD(AlongDirections):
             score = along + self.penalty * off
         else:
             shares = (a / jnp.maximum(w, 1e-4) for a, w in zip(points, own, strict=True))
-            score = functools.reduce(jnp.maximum, shares)
+            score = largest(list(shares))
         return compute_once(jnp.where(is_usable(cost), score, cost[:, 0]))
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
         candidates = compute_once(joined(state.members, Members(batch.x, batch.cost, batch.values)))
         index, count = lax.iota(np.int32, len(candidates.x)), self.population
-        scale = state.scale.updated(candidates.cost, count)
-        points = scale.of(candidates.cost)
+        scale, (points, ends) = state.scale.updated(candidates.cost, count)
 
         # A member and its child bid for its direction. All bid for those near where they are too,
         # as the scale may have moved; one that is not usable is nowhere, and stays by its own.
@@ -106,4 +119,5 @@ class MOEAD(AlongDirections):
         bidders = jnp.concatenate([index, jnp.repeat(index, near.shape[1])])
         directions = compute_once(jnp.concatenate([index % count, near.ravel()]))
         scores = self._score(*compute_once(take((points, candidates.cost), bidders)), directions)
-        return State(take(candidates, take(bidders, least_at(count, directions, scores))), scale)
+        winners = take(bidders, least_at(count, directions, scores))
+        return State(take(candidates, _with_ends(winners, ends)), scale)

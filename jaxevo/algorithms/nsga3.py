@@ -1,26 +1,38 @@
 """NSGA-III, for many objectives.
 
-Deb and Jain (2014), https://doi.org/10.1109/TEVC.2013.2281535. The paper fills the last places one
-at a time, from the least crowded direction. Here each point gets its turn within its direction,
-and the earliest turns survive, which is the same rule. Within a direction the paper takes the point
-nearest the line, and then any; here they go in order, and progress along the line counts too.
+Deb and Jain (2014), https://doi.org/10.1109/TEVC.2013.2281535. As there, the last places go first
+to the directions with no point. The paper gives each the point nearest its line; here progress
+along the line counts too. Places that are still left, as on a front that many directions miss, it
+fills at random; here they go to the points that add most to their direction. The front's ends
+always survive, and `ops/survival/scale.py` explains the scale.
 """
+
+import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo.algorithms.along_directions import NARROW_SBX, AlongDirections, State
+from jaxevo.algorithms.along_directions import (
+    NARROW_SBX,
+    AlongDirections,
+    State,
+    ends_kept,
+    ends_refined,
+)
 from jaxevo.algorithms.base import Batch, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, offspring
+from jaxevo.algorithms.breeding import couples, everyone, mutate, usual_operators
 from jaxevo.algorithms.nsga2 import Members
-from jaxevo.fast import compute_once, order, take
+from jaxevo.fast import choose, compute_once, order, take
+from jaxevo.fast.across_runs import take_each
 from jaxevo.fast.fronts import fronts_of
-from jaxevo.fast.ranking import earlier_alike, sortable
+from jaxevo.fast.ranking import order_in_groups, sortable
 from jaxevo.ops._common import joined
+from jaxevo.ops.crossover.couples import brood
 from jaxevo.ops.survival.directions import unit_directions
-from jaxevo.ops.survival.niches import Scale, along_and_off, is_usable, nearest_direction
+from jaxevo.ops.survival.niches import along_and_off, gains_in_queue, nearest_direction
+from jaxevo.ops.survival.scale import Scale, is_usable
 from jaxevo.types import Crossover, Genes, Genomes, Mutation, Selection
 
 
@@ -28,6 +40,13 @@ def _last_front(fronts: Array, places: int) -> Array:
     """The number of the front in which the places run out."""
     highest = jnp.max(fronts)
     return jnp.where(jnp.sum(fronts < highest, dtype=np.int32) < places, highest, highest - 1)
+
+
+def _ends_first(past_last: Array, ends: Array) -> Array:
+    """The ends count as a front before all others."""
+    index = lax.iota(np.int32, len(past_last))
+    is_end = functools.reduce(jnp.logical_or, [index == end for end in ends])
+    return jnp.where(is_end, -len(index), past_last)
 
 
 def _within_last(past_last: Array, values: Array) -> Array:
@@ -41,7 +60,8 @@ class NSGA3(AlongDirections):
 
     This is the default for three or more objectives. There is a direction for each member, for
     any `population`, and the objectives' units do not matter. The history holds the front's
-    `extent` in each objective, as it has been estimated.
+    `extent` in each objective, as it has been estimated. The front's ends are kept, and refined by
+    mutation alone.
 
     Args:
         population: Individuals, and directions.
@@ -73,10 +93,16 @@ class NSGA3(AlongDirections):
         )
 
     def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
-        cost = state.members.cost
+        select_key, cross_key, mutate_key = random.split(key, 3)
+        x, cost, _ = state.members
         violation = jnp.where(is_usable(cost), 0, cost[:, 0])
-        x = offspring(self, key, genes, state.members.x, violation, NARROW_SBX)
-        return x, everyone(x), state
+        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
+        a, b = take_each(x, couples(self.selection, select_key, violation, (len(x) + 1) // 2))
+        children = brood(crossover, cross_key, a, b, genes, self.crossover_rate)[: len(x)]
+        is_alone = lax.iota(np.int32, len(x)) < ends_refined(cost.shape[1], len(x))
+        children = compute_once(choose(is_alone, x, children))
+        children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
+        return children, everyone(children), state
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
         told = Members(batch.x, batch.cost, batch.values)
@@ -84,22 +110,22 @@ class NSGA3(AlongDirections):
 
     def _survivors(self, key: Array, candidates: Members, scale: Scale) -> State:
         fronts = fronts_of(sortable(candidates.cost), self.population)
-        scale = scale.updated(candidates.cost, len(fronts))
-        points, directions = (
-            scale.of(candidates.cost),
-            unit_directions(candidates.cost.shape[1], self.population),
-        )
+        scale, (points, ends) = scale.updated(candidates.cost, len(fronts))
+        directions = unit_directions(len(points), self.population)
+        past_last = fronts - _last_front(fronts, self.population)
+        ends = ends[: ends_kept(len(points), self.population)]
+        past_last = compute_once(_ends_first(past_last, ends))
 
         # Each point joins its nearest direction, and queues there by front and by distance.
         niche = nearest_direction(points, directions)
         own = [take(jnp.asarray(column, candidates.cost.dtype), niche) for column in directions.T]
         along, off = along_and_off(points, compute_once(own))
-        past_last = compute_once(fronts - _last_front(fronts, self.population))
-        queue = order(_within_last(past_last, off + self.progress * along))
-        past_last, niche = compute_once(take((past_last, niche), queue))
-        turn = (
-            earlier_alike(niche).astype(np.float32)
-            + random.uniform(key, niche.shape, np.float32) / 2
-        )
+        queue = order_in_groups(niche, _within_last(past_last, off + self.progress * along))
+        past_last, niche, points = compute_once(take((past_last, niche, points), queue))
+
+        # The first of each queue go in at random, and then the others by what they add.
+        gain = gains_in_queue(points, niche).astype(np.float32)
+        lot = random.uniform(key, niche.shape, np.float32)
+        turn = jnp.where(gain == jnp.inf, lot, 1 + 1 / (1 + gain))
         kept = take(queue, order(_within_last(past_last, turn))[: self.population])
         return State(take(candidates, compute_once(kept)), scale)

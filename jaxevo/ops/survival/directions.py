@@ -47,6 +47,13 @@ def unit_directions(objectives: int, count: int) -> np.ndarray:
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
+def towards_ends(objectives: int, count: int) -> list[int]:
+    """The direction nearest each axis, and then the one nearest the middle of the opposite face."""
+    axes = np.eye(objectives)
+    cosines = unit_directions(objectives, count) @ np.hstack([axes, 1 - axes])
+    return cosines.round(9).argmax(axis=0).tolist()  # rounded, so that ties are ties everywhere
+
+
 @functools.lru_cache(maxsize=16)
 def neighbours(objectives: int, count: int, nearest: int) -> np.ndarray:
     """For each direction of `spread`, the indices of the `nearest`, itself first."""
