@@ -22,7 +22,7 @@ def ends_kept(objectives: int, population: int) -> int:
 
 
 def ends_refined(objectives: int, population: int) -> int:
-    """How many get a child by mutation alone. Any mate lies inwards, and would pull it there."""
+    """How many of them breed in a way of their own, since the usual mate lies inwards."""
     return min(2 * objectives, population // 8)
 
 

@@ -31,6 +31,12 @@ from jaxevo.ops.survival.scale import Scale, is_usable
 from jaxevo.types import Crossover, Genes, Genomes, Mutation
 
 
+def _holders_of_ends(objectives: int, count: int) -> list[np.ndarray]:
+    """Masks of the directions whose ends breed apart: those at the axes, and those opposite."""
+    places = towards_ends(objectives, count)[: ends_refined(objectives, count)]
+    return [np.isin(np.arange(count), own) for own in (places[:objectives], places[objectives:])]
+
+
 def _with_ends(winners: Array, ends: Array) -> Array:
     """Each end takes the direction that is set aside for it. If two share one, the first does."""
     objectives, index = len(ends) // 2, lax.iota(np.int32, len(winners))
@@ -84,9 +90,11 @@ class MOEAD(AlongDirections):
         near = self._nearest(cost, self.neighbours)
         place = lax.iota(np.int32, len(x)), 1 + random.to_below(word, near.shape[1] - 1)
         is_local = random.to_unit(coin, genes.dtype) < self.locality
-        mates = jnp.where(is_local, take_at(near, place), random.to_below(word, len(x)))
-        alone = towards_ends(cost.shape[1], len(x))[: ends_refined(cost.shape[1], len(x))]
-        mates = compute_once(jnp.where(np.isin(np.arange(len(x)), alone), place[0], mates))
+        # A neighbour would pull an end inwards. One on an axis gains from a far mate's extreme
+        # genes, and any other from small steps of its own.
+        at_axis, at_face = _holders_of_ends(cost.shape[1], len(x))
+        mates = jnp.where(is_local & ~at_axis, take_at(near, place), random.to_below(word, len(x)))
+        mates = compute_once(jnp.where(at_face, place[0], mates))
         crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
         children = compute_once(one_child(crossover, cross_key, x, take(x, mates), genes))
         children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)

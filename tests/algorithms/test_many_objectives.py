@@ -12,6 +12,8 @@ from scipy.spatial.distance import pdist
 import jaxevo as je
 from jaxevo.algorithms import Batch
 from jaxevo.ops.survival.directions import lattice, neighbours, spread, unit_directions
+from jaxevo.ops.survival.niches import gains_in_queue
+from jaxevo.ops.survival.scale import Scale
 from tests.helpers import unoptimised
 
 
@@ -54,7 +56,7 @@ def one_generation(algorithm):
     return cost, *rows, state.scale
 
 
-def test_nsga3_scales_as_pymoo_does_and_fills_the_least_crowded_niches(layout):
+def test_nsga3_scales_as_pymoo_does_and_gives_each_niche_its_nearest_point(layout):
     cost, _, kept, scale = one_generation(je.NSGA3(population=28, progress=0))
     fronts, peer = NonDominatedSorting().do(cost), HyperplaneNormalization(3)
     peer.update(cost, nds=fronts[0])
@@ -63,10 +65,48 @@ def test_nsga3_scales_as_pymoo_does_and_fills_the_least_crowded_niches(layout):
         cost, lattice(3, 6), peer.ideal_point, peer.nadir_point
     )
     assert len(set(kept)) == 28 < len(fronts[0]) and set(kept) <= set(fronts[0])
-    counts, left = np.bincount(niche[kept], minlength=28), sorted(set(fronts[0]) - set(kept))
-    assert counts[niche[left]].min() >= counts.max() - 1
-    for row in left:
-        assert np.all(distance[kept[niche[kept] == niche[row]]] <= distance[row] + 1e-6)
+    for own in set(niche[fronts[0]]):
+        assert min(fronts[0][niche[fronts[0]] == own], key=distance.__getitem__) in kept
+
+
+def test_a_point_gains_only_over_those_before_it_in_its_niche():
+    points = np.float32([[1, 5], [3, 2], [3, 2], [2, 4.5], [0, 9], [4, 8]])
+    with unoptimised():
+        gains = jax.jit(gains_in_queue)(list(points.T), np.int32([0, 0, 0, 0, 2, 2]))
+    assert gains.tolist() == [np.inf, 3, 0, 0.5, np.inf, 1]
+
+
+def test_the_scale_flattens_a_convex_front_and_leaves_a_concave_one(layout):
+    flat, units = lattice(3, 6), np.array([1e-3, 1, 1e4])
+
+    @jax.jit
+    def learnt(cost):
+        def step(scale, _):
+            return scale.updated(cost, len(cost))
+
+        scale, views = jax.lax.scan(step, Scale.unknown(cost), length=200)
+        return scale, jnp.stack(views.points, axis=-1)[-1], views.ends[-1]
+
+    for exponent in 4, 2, 0.5:
+        scale, points, ends = learnt(np.float32(np.vstack([flat**exponent * units, [np.inf] * 3])))
+        np.testing.assert_allclose(points[:-1], flat ** min(exponent, 1), atol=1e-3)
+        np.testing.assert_allclose(scale.extent, units, rtol=1e-3)
+        assert ends.tolist() == [*flat.argmax(axis=0), -1, -1, -1]
+    # An inverted front meets no axis, and its corners are the least in each objective.
+    assert learnt(np.float32(np.vstack([1 - flat, [np.inf] * 3])))[2][3:].tolist() == [27, 6, 0]
+    assert learnt(np.full((29, 3), np.inf, np.float32))[2].tolist() == [-1] * 6
+
+
+@pytest.mark.alternating
+@pytest.mark.parametrize("kind", [je.NSGA3, je.MOEAD])
+def test_a_scaled_convex_front_is_found_to_its_ends(layout, kind):
+    dtlz, units = je.problems.dtlz2(12, objectives=3), np.float32([1, 10, 100])
+    call = {"key": 0, "max_evals": 91 * 250, "algorithm": kind(population=91), "history": 0}
+    result = je.maximize(
+        lambda x: units * (1 - dtlz.fun(x) ** np.array([4, 4, 2])), dtlz.space, **call
+    )
+    assert np.all(np.ptp(result.front()[1], axis=0) > 0.98 * units)
+    assert result.hypervolume(-0.1 * units) / np.prod(1.1 * units) > 0.96  # pymoo's NSGA-III: 0.958
 
 
 @pytest.mark.alternating
