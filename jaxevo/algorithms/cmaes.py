@@ -10,13 +10,18 @@ from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasPosition, SpansSt
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.cma import CMA, usual_population
-from jaxevo.fast import update_if
+from jaxevo.algorithms.cma.stopping import condition_cov
+from jaxevo.algorithms.cma.uncertainty import Uncertainty
+from jaxevo.fast import choose, update_if
 from jaxevo.spaces import Reals
+
+_RESTART_COST = 2  # a descent with twice the population, as a multiple of the last one
 
 
 class State(NamedTuple):
     cma: CMA
     restarts: Array
+    uncertainty: Uncertainty | None = None
 
 
 class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
@@ -34,8 +39,9 @@ class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
         max_growth: The largest population, as a multiple of the first.
         diagonal: Learn only the scales (Ros and Hansen, 2008), at a cost linear in n.
         stagnation: What follows when the values stop falling. "restart" starts afresh. "grow"
-            takes the cause to be noise: it keeps what it has learnt, and doubles the population
-            and the step. This is the default for a `noisy` objective.
+            evaluates up to a tenth of its points twice, to see whether noise upsets their ranks.
+            If so it keeps what it has learnt, grows the population and learns more slowly. If
+            not, it restarts while the budget allows. This is the default for a `noisy` objective.
 
     >>> CMAES(sigma=0.1)
     CMAES(population=None, sigma=0.1, max_growth=32, diagonal=False, stagnation='restart')
@@ -63,26 +69,57 @@ class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
             most_blocks=self.max_growth,
             diagonal=self.diagonal,
         )
-        return State(cma, jnp.int32(0))
+        uncertainty = Uncertainty.start(batch) if self.stagnation == "grow" else None
+        return State(cma, jnp.int32(0), uncertainty)
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         x, mask, cma = state.cma.ask(key, genes)
+        if state.uncertainty is not None:
+            x, mask = state.uncertainty.asked(state.cma, x, mask)
         return x, mask, state._replace(cma=cma)
 
     def tell(self, key: Array, genes: Reals, state: State, batch: Batch) -> State:
-        def restart(state: State) -> State:
-            x, blocks = genes.sample(key, 1)[0], self._doubled(state.cma)
-            cma = state.cma.restarted(genes, x, self._reach(genes), blocks)
-            return State(cma, state.restarts + 1)
-
+        if state.uncertainty is not None:
+            uncertainty, cma = state.uncertainty.told(genes, state.cma, batch)
+            decide = lambda state: self._after_noise(key, genes, state, batch.evals_left)  # noqa: E731
+            return update_if(cma.samples.is_empty, decide, State(cma, state.restarts, uncertainty))
         cma = state.cma.tell(genes, batch.cost, incumbent=jnp.array(jnp.inf, genes.dtype))
-        if self.stagnation == "grow":
-            grow = lambda cma: cma.widened(genes, self._doubled(cma))  # noqa: E731
-            cma = update_if(cma.is_lost_in_noise(genes), grow, cma)
+        restart = lambda state: self._restarted(key, genes, state)  # noqa: E731
         return update_if(cma.progress.over, restart, state._replace(cma=cma))
 
-    def _doubled(self, cma: CMA) -> Array:
-        return jnp.minimum(2 * cma.rates.blocks, self.max_growth)
+    def _restarted(self, key: Array, genes: Reals, state: State) -> State:
+        x = genes.sample(key, 1)[0]
+        blocks = jnp.minimum(2 * state.cma.rates.blocks, self.max_growth)
+        cma = state.cma.restarted(genes, x, self._reach(genes), blocks)
+        return State(cma, state.restarts + 1, state.uncertainty and state.uncertainty.forgotten())
+
+    def _first_blocks(self, state: State) -> Array:
+        """The population of this descent where there is no noise."""
+        return jnp.minimum(1 << jnp.minimum(state.restarts, 10), self.max_growth)
+
+    def _after_noise(self, key: Array, genes: Reals, state: State, evals_left: Array) -> State:
+        """Between generations. A stall calls for a restart only if noise is not its cause.
+
+        An audit may be unable to tell a finished descent from one that the budget cut short, so
+        none is begun that cannot end. Nor do they go on for ever, in case noise went unseen.
+        """
+        cma, _, uncertainty = state
+        assert uncertainty is not None
+        has_stalled = uncertainty.has_stalled(genes, cma)
+        can_restart = evals_left // (_RESTART_COST * cma.size) > cma.gaussian.generation
+        can_restart &= self._first_blocks(state) < self.max_growth
+        is_over = has_stalled & can_restart & (uncertainty.severity < 1)
+
+        uncertainty, cma = choose(has_stalled, uncertainty.widened(cma), (uncertainty, cma))
+        cma, restarts, uncertainty = state = update_if(
+            is_over | condition_cov(cma.gaussian),
+            lambda state: self._restarted(key, genes, state),
+            State(cma, state.restarts, uncertainty),
+        )
+        assert uncertainty is not None
+        return State(
+            uncertainty.suited(genes, cma, self._first_blocks(state)), restarts, uncertainty
+        )
 
     def is_mid_generation(self, state: State) -> Array:
         return ~state.cma.samples.is_empty

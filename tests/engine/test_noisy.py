@@ -9,11 +9,14 @@ import pytest
 from scipy import stats
 
 import jaxevo as je
-from jaxevo.engine.run import tally
+from jaxevo.algorithms import Batch
+from jaxevo.algorithms.cma.uncertainty import rank_changes
+from jaxevo.engine.run import duels, tally
 from jaxevo.engine.run.values import Values
 from tests.helpers import assert_same_bits, interrupted, keys, row
 
 CENTRE = np.float32(np.linspace(-4, 3, 10))
+SCALES = np.float32(np.geomspace(1, 10, 10))
 BOX, GA = je.Box(-5, 5, shape=10), je.GA(population=20)
 
 
@@ -35,6 +38,48 @@ def test_the_default_finds_the_least_mean_and_measures_it_without_bias(layout):
     errors = (result.fun - true_value(result.x)) / result.standard_error
     assert stats.kstest(errors, "norm").pvalue > 0.01
     assert_same_bits(search(runs=range(5, 6)), row(result, slice(5, 6)))
+
+
+def in_proportion_or_wild(x, key, is_wild):
+    """An ellipsoid times log-normal noise; or with Cauchy's added to a fifth of its values."""
+    value, (first, second) = jnp.sum((SCALES * (x - CENTRE)) ** 2), jax.random.split(key)
+    wild = jnp.where(jax.random.uniform(first) < 0.2, jax.random.cauchy(second), 0)
+    return jnp.where(is_wild, value + wild, value * jnp.exp(jax.random.normal(first)))
+
+
+def test_the_population_grows_where_noise_upsets_the_ranks_and_not_for_outliers(layout):
+    def found(is_wild):
+        call = {"key": 0, "runs": 7, "max_evals": 12_000, "args": (is_wild,)}
+        result = je.minimize(je.noisy(in_proportion_or_wild), BOX, **call)
+        history = result.history
+        early = np.asarray(history.diagnostics["population"])[
+            (history.evals > 800) & (history.evals < 2500)
+        ]
+        return np.median(early), np.median(np.sum((SCALES * (result.x - CENTRE)) ** 2, axis=1))
+
+    population, error = found(False)
+    assert population >= 30
+    assert error < 0.1
+    population, error = found(True)
+    assert population == 10
+    assert error < 1e-8
+
+
+def test_rank_changes_agree_with_scipy():
+    first, second = np.float32(np.random.default_rng(0).normal(size=(2, 9)))
+    together, alone = rank_changes(first, second)
+    before = stats.rankdata(first)
+    np.testing.assert_array_equal(together, 2 * np.abs(stats.rankdata(second) - before))
+    after = np.diag(stats.rankdata(np.where(np.eye(9), second, first), axis=1))
+    np.testing.assert_array_equal(alone, 2 * np.abs(after - before))
+
+
+def test_duels_see_past_a_wild_value_and_leave_out_failures():
+    whose = np.array([2, 1, 0] * 4)
+    fun = np.float32([1, 3, 2, 1, 3, -1e9, 1, np.nan, 2, 1, 3, 0])
+    batch = Batch(None, np.nan_to_num(fun, nan=np.inf), np.arange(12) < 11, None, Values(fun, None))
+    wins, losses = duels.with_batch(duels.empty(), batch, whose)
+    assert (wins.tolist(), losses.tolist()) == ([1, 0, 3], [2, 2, 0])
 
 
 def test_a_target_is_not_reached_by_luck():

@@ -58,6 +58,10 @@ class CMA(NamedTuple):
     def most_blocks(self) -> int:
         return len(self.rates.weights) // self.samples.block
 
+    @property
+    def size(self) -> Array:
+        return self.rates.blocks * self.samples.block
+
     def resized(self, genes: Reals, blocks: Array) -> "CMA":
         """With a population of `blocks`. No generation may be under way."""
         rates = _rates(genes, blocks, self.samples.block, self.most_blocks, self.gaussian.diagonal)
@@ -78,17 +82,6 @@ class CMA(NamedTuple):
 
     def centre(self, genes: Reals) -> Array:
         return fold(genes, self.gaussian.mean)
-
-    def is_lost_in_noise(self, genes: Reals) -> Array:
-        """Whether the values have stopped falling for a third of the time that ends a descent."""
-        size = self.rates.blocks * self.samples.block
-        return (self.progress.since_best > 5 + 10 * genes.size // size) & ~self.progress.over
-
-    def widened(self, genes: Reals, blocks: Array) -> "CMA":
-        """With a population of `blocks` and twice the step, both of which lift it out of noise."""
-        gaussian = self.gaussian._replace(sigma=2 * self.gaussian.sigma)
-        later = self._replace(gaussian=gaussian, progress=Progress.start(genes.dtype))
-        return later.resized(genes, blocks)
 
     def ask(self, key: Array, genes: Reals) -> tuple[Array, Array, "CMA"]:
         """A block of points, their mask, and the state."""

@@ -41,7 +41,7 @@ def _stagnation(since_best: Array, genes: Reals, size: Array) -> Array:
     return since_best > 15 + 30 * genes.size // size
 
 
-def _condition_cov(g: Gaussian) -> Array:
+def condition_cov(g: Gaussian) -> Array:
     last_pivot = g.factor[(-1,) * g.factor.ndim]  # a failure anywhere spreads to it
     return ~(jnp.all(jnp.isfinite(g.deviations * g.unit + g.mean)) & jnp.isfinite(last_pivot))
 
@@ -66,6 +66,15 @@ class Progress(NamedTuple):
         worst, zero, no = jnp.full((), jnp.inf, dtype), jnp.int32(0), jnp.array(False)
         return cls(worst, worst, zero, zero, no, no)
 
+    def renewed(self) -> "Progress":
+        """With its records, but with the wait for an end begun anew."""
+        return Progress.start(self.best.dtype)._replace(best=self.best, middle=self.middle)
+
+    def has_stalled(self, genes: Reals, size: Array, patience: Array) -> Array:
+        """Whether it gains no more, if Stagnation waits `patience` times as long."""
+        is_stagnant = _stagnation(self.since_best / patience, genes, size)
+        return self.converged | (self.quiet >= _QUIET) | is_stagnant
+
     def after(
         self, g: Gaussian, genes: Reals, size: Array, best: Array, middle: Array, incumbent: Array
     ) -> "Progress":
@@ -76,6 +85,6 @@ class Progress(NamedTuple):
         quiet = jnp.where(is_flat | _has_settled_behind(best, middle, incumbent), self.quiet + 1, 0)
         converged = (is_flat & (quiet >= _QUIET)) | _tol_x(g, genes)
         over = (
-            converged | (quiet >= _QUIET) | _stagnation(since_best, genes, size) | _condition_cov(g)
+            converged | (quiet >= _QUIET) | _stagnation(since_best, genes, size) | condition_cov(g)
         )
         return Progress(best, jnp.minimum(middle, self.middle), since_best, quiet, converged, over)
