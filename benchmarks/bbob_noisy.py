@@ -2,7 +2,7 @@
 
 The score is the share of 51 error targets, from 1e2 down to 1e-8, that the noise-free value meets
 at the point which the optimiser recommends in the end. A lucky point on the way counts for
-nothing. The functions are pycma's port of the suite. The default was tuned on instances 1 to 3.
+nothing. The functions are pycma's port of the suite. The default was tuned on other instances.
 """
 
 import argparse
