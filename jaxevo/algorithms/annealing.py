@@ -19,6 +19,7 @@ from jaxevo.algorithms.breeding import (
     operator_named,
     usual_operators,
 )
+from jaxevo.algorithms.moves import picked_moves, updated_merit
 from jaxevo.fast import choose, compute_once, index_of_min, take
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Space
@@ -99,23 +100,9 @@ class Annealing(Algorithm[State], Absorbs, HasPosition):
         mobility = jnp.zeros(len(self._moves(genes)), genes.dtype)
         return State(best, best, zero, cycle, mobility, jnp.zeros(self.population, np.int32))
 
-    def _picked(self, key: Array, mobility: Array) -> Array:
-        """A mutation for each slot. None gets less than a fifth of an even share."""
-        total, count = jnp.sum(mobility), len(mobility)
-        shares = jnp.where(
-            total > 0, 0.8 * mobility / jnp.where(total > 0, total, 1) + 0.2 / count, 1 / count
-        )
-        u, used = (
-            random.uniform(key, (self.population,), shares.dtype),
-            jnp.zeros(self.population, np.int32),
-        )
-        for end in range(1, count):
-            used += (u > jnp.sum(shares[:end])).astype(np.int32)
-        return compute_once(used)
-
     def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
         pick_key, move_key = random.split(key)
-        used = self._picked(pick_key, state.mobility)
+        used = picked_moves(pick_key, state.mobility, self.population)
         x = copies = jnp.broadcast_to(state.point.x, (self.population, len(state.point.x)))
         for number, move in enumerate(self._moves(genes)):
             x = choose(used == number, mutate(move, move_key, copies, genes, None), x)
@@ -163,12 +150,7 @@ class Annealing(Algorithm[State], Absorbs, HasPosition):
 
     def _mobility(self, genes: Genes, state: State, changes: Array) -> Array:
         pace = min(self.population / (3 * genes._variation.neighbours), 0.1)
-        own = [state.used == number for number in range(len(state.mobility))]
-        tries = jnp.stack([jnp.sum(each, dtype=genes.dtype) for each in own])
-        sums = jnp.stack([jnp.sum(jnp.where(each, changes, 0)) for each in own])
-        return state.mobility + pace * jnp.where(
-            tries > 0, sums / jnp.maximum(tries, 1) - state.mobility, 0
-        )
+        return updated_merit(state.mobility, state.used, changes, pace)
 
     def position(self, genes: Genes, state: State) -> Array:
         return state.point.x

@@ -10,8 +10,10 @@ from jaxevo.algorithms.nsga2 import NSGA2
 from jaxevo.algorithms.nsga3 import NSGA3
 from jaxevo.algorithms.portfolio import Portfolio
 from jaxevo.algorithms.relay import Relay
+from jaxevo.algorithms.restarts import Restarts
 from jaxevo.algorithms.schedule import FULL_UP_TO
-from jaxevo.spaces import Bits, Box, Space
+from jaxevo.algorithms.subset_ga import SubsetGA
+from jaxevo.spaces import BitCoded, Bits, Box, Space
 
 
 def default_algorithm(
@@ -35,6 +37,10 @@ def default_algorithm(
     if objectives > 1:
         return NSGA2(population=population(100, 20))
     reals = space._reals
+    # The bits of a code are digits, not items, and GA does better on those.
+    is_subset = isinstance(space, Bits) and not isinstance(space, BitCoded)
+    if is_subset and not is_noisy and resumed != "GA":
+        return Restarts(algorithm=SubsetGA(population=population(SubsetGA.population, 50)))
     if isinstance(space, Bits) or (is_noisy and reals < space.size):
         return GA(population=population(50, 50))
     if not reals:
