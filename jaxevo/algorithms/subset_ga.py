@@ -23,6 +23,7 @@ from jaxevo.types import Genomes
 _MOVES = _FLIP, _EXCHANGE, _UNIFORM, _BALANCED, _DIFFERENCE = range(5)
 _MEMBERS = 128  # at most; more were too slow to converge on knapsacks
 _SPAN = 200  # evaluations for each bit, in which that many members shrink to one
+_DECAY = 1.5  # of that shrinking; 1 suits limits hidden in the objective, and 2 choosing k of n
 _ELITES = 0.3  # the share of parents that are picked by cost, where others may be infeasible
 _TRIES = 3  # mutations of a child at most, in search of a new string
 _PACE = 0.04  # of the moves' merits, which thus rest on some 25 steps
@@ -51,7 +52,7 @@ class State(NamedTuple):
 def _breeders(genes: Bits, span: Array, spent: Array | int) -> Array:
     """How many members may be parents. It falls quickly at first, to leave time for climbing."""
     left = jnp.maximum(1 - spent / span, 0)
-    return 1 + ((_MEMBERS - 1) * span / float(_SPAN * genes.size) * left**2).astype(np.int32)
+    return 1 + ((_MEMBERS - 1) * span / float(_SPAN * genes.size) * left**_DECAY).astype(np.int32)
 
 
 class SubsetGA(Algorithm[State], Absorbs):
