@@ -105,7 +105,7 @@ class SubsetGA(Algorithm[State], Absorbs):
         return state.is_flat | (state.spent < first)
 
     def _children(self, key: Array, genes: Bits, state: State) -> tuple[Genomes, Parents]:
-        move_key, parent_key, coin_key, balance_key, mutate_key = random.split(key, 5)
+        move_key, parent_key, coin_key, mutate_key = random.split(key, 4)
         move = picked_moves(move_key, state.merit, self.population)
         usable = jnp.maximum(jnp.sum(state.members.cost < jnp.inf, dtype=np.int32), 1)
         count = jnp.minimum(_breeders(genes, state.span, state.spent), usable)
@@ -115,23 +115,26 @@ class SubsetGA(Algorithm[State], Absorbs):
         # A random half of the bits in which the mate differs from the parent, or from a third.
         changes = choose(move == _DIFFERENCE, third, parent) ^ mate
         changes = compute_once(changes & random.bits(coin_key, parent.shape))
-        balanced = exchanged(balance_key, parent, changes, jnp.full_like(move, genes.size))
-        x = choose(move == _BALANCED, balanced, parent ^ changes)
-        is_copy = (move == _FLIP) | (move == _EXCHANGE)
-        x = self._made_new(mutate_key, genes, state.seen, choose(is_copy, parent, x), move, is_copy)
+        x = choose((move == _UNIFORM) | (move == _DIFFERENCE), parent ^ changes, parent)
+        x = self._mutated(mutate_key, genes, state.seen, x, move, changes)
         return x, Parents(move, take(state.members.cost, rows[0]), ones_in(parent))
 
-    def _made_new(
-        self, key: Array, genes: Bits, seen: Array, x: Genomes, move: Array, is_copy: Array
+    def _mutated(
+        self, key: Array, genes: Bits, seen: Array, x: Genomes, move: Array, changes: Array
     ) -> Genomes:
-        """Copies and repeats mutate. A move that kept the number of ones goes on keeping it."""
+        """Copies of a parent make their move, and then repeats make one more flip or exchange.
+
+        A balanced crossover is an exchange of all that it can among the `changes`.
+        """
         keeps_ones = (move == _EXCHANGE) | (move == _BALANCED)
-        anywhere = genes.repair(~jnp.zeros_like(x))
+        is_copy, anywhere = keeps_ones | (move == _FLIP), genes.repair(~jnp.zeros_like(x))
+        draws = random.bits(key, (_TRIES, 2 * len(x)))
 
         def mutate(turn: Array, x: Genomes) -> Genomes:
-            own_key = random.fold_in(key, turn)
-            exchange = exchanged(own_key, x, anywhere, jnp.ones_like(move))
-            mutant = choose(keeps_ones, exchange, with_one_flip(own_key, x, genes))
+            own, crosses = take(draws, turn), (move == _BALANCED) & (turn == 0)
+            allowed, most = choose(crosses, changes, anywhere), jnp.where(crosses, genes.size, 1)
+            flipped = with_one_flip(own[: len(x)], x, genes)
+            mutant = choose(keeps_ones, exchanged(own, x, allowed, most.astype(np.int32)), flipped)
             return choose((is_copy & (turn == 0)) | is_repeat(seen, x), mutant, x)
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(_TRIES), mutate, x)

@@ -29,33 +29,39 @@ def of_any_density(key: Array, space: Bits, count: int) -> Array:
 
 
 def _lowest_ones(words: Array, count: Array) -> Array:
-    """The lowest `count` ones of each word; all of them or none beyond that range."""
-    width = jnp.zeros_like(count)
-    for step in 16, 8, 4, 2, 1:
-        below = lax.population_count(words & ((1 << (width + step).astype(np.uint32)) - 1))
-        width = jnp.where(below.astype(np.int32) <= count, width + step, width)
-    return jnp.where(
-        lax.population_count(words).astype(np.int32) <= count, words, words & low_bits(width)
-    )
+    """The lowest `count` ones of each word, found by halving; all or none beyond that range."""
+
+    def widen(done: Array, width: Array) -> Array:
+        wider = width + (32 >> done)
+        fits = lax.population_count(words & low_bits(wider)).astype(np.int32) <= count
+        return jnp.where(fits, wider, width)
+
+    return words & low_bits(lax.fori_loop(jnp.int32(0), jnp.int32(6), widen, 0 * count))
 
 
-def _some_ones(key: Array, x: Array, count: Array) -> Array:
+def _some_ones(draws: Array, x: Array, count: Array) -> Array:
     """`count` successive ones of each row, from a random one on. No row may have fewer."""
     ones = lax.population_count(x).astype(np.int32)
     before = running(jnp.add, ones.ravel()).reshape(x.shape) - ones
-    skipped = random.integers(key, count.shape, ones_in(x) - count + 1)
-    start = compute_once(skipped[:, None] - (before - before[:, :1]))
-    return _lowest_ones(x, start + count[:, None]) ^ _lowest_ones(x, start)
+    skipped = random.to_below(draws, ones_in(x) - count + 1)
+    start = skipped[:, None] - (before - before[:, :1])
+    ends = compute_once(jnp.stack([start, start + count[:, None]]))
+    lower, upper = _lowest_ones(x[None], ends)
+    return lower ^ upper
 
 
-def exchanged(key: Array, x: Array, allowed: Array, most: Array) -> Array:
-    """Each row after `most` ones changed places with zeros, or as many as `allowed` can."""
-    ones, zeros = compute_once((x & allowed, ~x & allowed))
+def exchanged(draws: Array, x: Array, allowed: Array, most: Array) -> Array:
+    """Each row after `most` ones changed places with zeros, or as many as `allowed` can.
+
+    `draws` has two random words for each row.
+    """
+    ones, zeros = x & allowed, ~x & allowed
     count = jnp.minimum(jnp.minimum(ones_in(ones), ones_in(zeros)), most)
-    changes = _some_ones(key, *compute_once((jnp.concatenate([ones, zeros]), jnp.tile(count, 2))))
+    changes = _some_ones(draws, *compute_once((jnp.concatenate([ones, zeros]), jnp.tile(count, 2))))
     return x ^ changes[: len(x)] ^ changes[len(x) :]
 
 
-def with_one_flip(key: Array, x: Array, space: Bits) -> Array:
-    place = compute_once(random.integers(key, (len(x),), space.size))
+def with_one_flip(draws: Array, x: Array, space: Bits) -> Array:
+    """`draws` has a random word for each row."""
+    place = random.to_below(draws, space.size)
     return x ^ space.prefix(place) ^ space.prefix(place + 1)

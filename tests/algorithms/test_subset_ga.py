@@ -14,7 +14,7 @@ from jaxevo._core.cost import infeasible_cost
 from jaxevo.algorithms.default import default_algorithm
 from jaxevo.ops.subsets import exchanged
 from jaxevo.ops.survival.boundary import across_boundary
-from tests.helpers import assert_same_bits, interrupted, thorough
+from tests.helpers import assert_same_bits, interrupted
 
 N, RUNS = 100, 4
 LIMIT, DEATH, EXACTLY = range(3)
@@ -70,7 +70,8 @@ def test_an_exchange_is_uniform_over_the_allowed_pairs(layout, quick_compile):
     space, ones, zeros, rows = je.Bits(70), [0, 31, 32, 69], [1, 63, 64], 1200
     x, allowed = np.isin(np.arange(70), [*ones, 5, 40]), np.isin(np.arange(70), ones + zeros)
     words = (space.pack(np.tile(each, (2 * rows, 1))) for each in (x, allowed))
-    after = space.unpack(jax.jit(exchanged)(0, *words, np.repeat(np.int32([1, 9]), rows)))
+    draws, most = je.random.bits(0, (4 * rows,)), np.repeat(np.int32([1, 9]), rows)
+    after = space.unpack(jax.jit(exchanged)(draws, *words, most))
     changes = np.asarray(after) - x
     assert not changes.sum(axis=1).any()
     assert not changes[:, ~allowed].any()
@@ -92,7 +93,7 @@ def test_noise_bit_codes_and_old_checkpoints_keep_ga():
         assert default_algorithm(case[0], 5000, 0, 1, *case[1:]).name == "GA"
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_host_objective_is_seldom_asked_twice(x64):
     target, seen = np.arange(30) % 2, []
     fun = je.host(lambda x: seen.append(tuple(x)) or np.sum(x != target))
@@ -101,7 +102,7 @@ def test_a_host_objective_is_seldom_asked_twice(x64):
     assert len(set(seen)) > 0.95 * len(seen)
 
 
-@thorough
+@pytest.mark.thorough
 @pytest.mark.parametrize(("n", "budget"), [(1, 3), (33, 900)])
 def test_ask_and_tell_keep_an_added_string(n, budget, quick_compile):
     optimizer = je.Optimizer(None, je.Bits(n), key=0, max_evals=budget)
