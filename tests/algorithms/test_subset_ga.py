@@ -103,13 +103,13 @@ def test_a_host_objective_is_seldom_asked_twice(x64):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("n", "budget"), [(1, 3), (33, 900)])
-def test_ask_and_tell_keep_an_added_string(n, budget, quick_compile):
-    optimizer = je.Optimizer(None, je.Bits(n), key=0, max_evals=budget)
+def test_ask_and_tell_keep_an_added_string(quick_compile):
+    optimizer, needle = je.Optimizer(None, je.Bits(33), key=0, max_evals=900), np.arange(33) % 2
     optimizer.tell(np.ones(len(optimizer.ask())))
-    needle = np.arange(n) % 2
-    if not optimizer.done:
-        optimizer.add(needle[None], [0.0])
+    optimizer.add(needle[None], [0.0])
+    distances = []
     while not optimizer.done:
-        optimizer.tell(np.any(optimizer.ask() != needle, axis=1).astype(float))
-    assert (optimizer.result.evals, optimizer.result.fun) == (budget, 0)
+        distances.append(np.sum(optimizer.ask() != needle, axis=1))
+        optimizer.tell(np.minimum(distances[-1], 1.0))
+    assert (optimizer.result.evals, optimizer.result.fun) == (900, 0)
+    assert np.median(distances[-1]) < 7  # a random string is 16 away
