@@ -316,20 +316,6 @@ def _count_below(ordered: Array, values: Array) -> Array:
     return jnp.sum(row + (below & (places < len(ordered))).astype(np.int32), axis=1, dtype=np.int32)
 
 
-def earlier_alike(labels: Array) -> Array:
-    """For each of some labels, which are below their number, how many equal ones come before it."""
-    index = lax.iota(np.int32, len(labels))
-
-    def at_once() -> Array:
-        if len(labels) <= 2 * ALL_PAIRS:
-            alike = (labels[None] == labels[:, None]) & (index[None] < index[:, None])
-            return jnp.sum(alike, axis=1, dtype=np.int32)
-        sizes = add_at(0 * index, labels, jnp.ones_like(index))
-        return ranks(labels) - take(running(jnp.add, sizes) - sizes, labels)
-
-    return by_layout(in_turn=lambda: _next_free(0 * index, labels), side_by_side=at_once)
-
-
 def centred_ranks(values: Array) -> Array:
     """From -1/2 for the least to 1/2. Equal values share their mean. None may be NaN."""
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxevo as je
-from jaxevo.algorithms.newton.grain import Grain
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.interpolation import fitted
 from jaxevo.algorithms.newton.region import Quadratic, Region
 from jaxevo.spaces import Reals
@@ -78,17 +78,19 @@ def bowl(x):
     ("kind", "least", "most"),
     [("exact", 0, 0), ("six digits", 1e-4, 4e-3), ("jitter", 2e-5, 2e-4), ("rounded inputs", 1e-4, 0.1)],
 )  # fmt: skip
-def test_the_grain_is_that_of_the_values_whatever_the_block(kind, least, most):
+def test_the_resolution_is_that_of_the_values_whatever_the_block(kind, least, most):
     x, found = np.linspace(0.0123, 1, 6), []
     for block in 3, 9:
-        grain, values = Grain.unknown(np.zeros(1)), np.array([SPOILERS[kind](bowl, x)])
-        told = jax.jit(Grain.told)
-        while not grain.is_measured:
-            points = np.asarray(grain.points(box(6, 5), x, block)[0])
-            grain = told(grain, np.array([[SPOILERS[kind](bowl, each)] for each in points]), values)
-        found.append((grain.share, grain.noise))
-    assert found[0] == found[1] and least <= grain.noise <= most
-    assert (grain.share > 0) == (most > 0)
+        resolution, values = Resolution.unknown(np.zeros(1)), np.array([SPOILERS[kind](bowl, x)])
+        told = jax.jit(Resolution.told)
+        while not resolution.is_measured:
+            points = np.asarray(resolution.points(box(6, 5), x, block)[0])
+            resolution = told(
+                resolution, np.array([[SPOILERS[kind](bowl, each)] for each in points]), values
+            )
+        found.append((resolution.share, resolution.noise))
+    assert found[0] == found[1] and least <= resolution.noise <= most
+    assert (resolution.share > 0) == (most > 0)
 
 
 class Simulator:

@@ -37,7 +37,11 @@ def states(path):
 
 
 def differing(first, second):
-    return [path for path in first if first[path].tobytes() != second[path].tobytes()]
+    return [
+        path
+        for path in first
+        if path not in second or first[path].tobytes() != second[path].tobytes()
+    ]
 
 
 def test_every_file_is_of_that_format_and_opens():

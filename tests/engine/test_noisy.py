@@ -11,7 +11,7 @@ from scipy import stats
 import jaxevo as je
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.cma.uncertainty import rank_changes
-from jaxevo.engine.run import duels, tally
+from jaxevo.engine.run import sign_test, tally
 from jaxevo.engine.run.values import Values
 from tests.helpers import assert_same_bits, interrupted, keys, row
 
@@ -74,11 +74,11 @@ def test_rank_changes_agree_with_scipy():
     np.testing.assert_array_equal(alone, 2 * np.abs(after - before))
 
 
-def test_duels_see_past_a_wild_value_and_leave_out_failures():
+def test_signs_see_past_a_wild_value_and_leave_out_failures():
     whose = np.array([2, 1, 0] * 4)
     fun = np.float32([1, 3, 2, 1, 3, -1e9, 1, np.nan, 2, 1, 3, 0])
     batch = Batch(None, np.nan_to_num(fun, nan=np.inf), np.arange(12) < 11, None, Values(fun, None))
-    wins, losses = duels.with_batch(duels.empty(), batch, whose)
+    wins, losses = sign_test.with_batch(sign_test.empty(), batch, whose)
     assert (wins.tolist(), losses.tolist()) == ([1, 0, 3], [2, 2, 0])
 
 

@@ -1,7 +1,7 @@
 """How far noise upsets the ranks of CMA-ES, and what the search does about it.
 
 CMA-ES reads only ranks, so noise matters only where it changes them. Now and then a block of
-points is evaluated again, as a probe, to see how many places a point moves. The idea of measuring
+points is evaluated again, to see how many places a point moves. The idea of measuring
 noise so is from Hansen, Niederberger, Guzzella and Koumoutsakos (2009).
 
 While the ranks hold, the search is the usual one. Where they do not, each generation says less,
@@ -21,9 +21,9 @@ from jaxevo.algorithms.cma.stopping import Progress
 from jaxevo.fast import choose, update_if
 from jaxevo.spaces import Reals
 
-_GAP = 10  # blocks between probes
-_MOST_PROBED = 32  # points; all pairs of them are compared
-_NEWS = 0.15  # the weight of a probe in the running mean
+_GAP = 10  # blocks between re-evaluations
+_MOST_REPEATED = 32  # points; all pairs of them are compared
+_NEWS = 0.15  # the weight of a re-evaluation in the running mean
 # Rare outliers stay below the first disorder. Ranks that are all luck have about 0.19.
 _HARMLESS, _SEVERE = 0.03, 0.12
 # In severe noise:
@@ -60,15 +60,15 @@ def rank_changes(first: Array, second: Array) -> tuple[Array, Array]:
 class Uncertainty(NamedTuple):
     """What a descent knows of its noise. Zeros stand for none."""
 
-    disorder: Array  # the median change of rank as a share of the probe, in a running mean
+    disorder: Array  # the median change of rank as a share of the block, in a running mean
     stalls: Array  # times that the population was doubled for lack of progress
-    age: Array  # blocks since the last probe
+    age: Array  # blocks since the last re-evaluation
     x: Array  # the first points of the latest block
     cost: Array
 
     @classmethod
     def start(cls, batch: Batch) -> "Uncertainty":
-        x, cost, zero = batch.x[:_MOST_PROBED], batch.cost[:_MOST_PROBED], jnp.int32(0)
+        x, cost, zero = batch.x[:_MOST_REPEATED], batch.cost[:_MOST_REPEATED], jnp.int32(0)
         return cls(jnp.zeros((), x.dtype), zero, zero, x, cost)
 
     def forgotten(self) -> "Uncertainty":
@@ -84,28 +84,30 @@ class Uncertainty(NamedTuple):
         """The share of the usual learning rates. As it falls, the mean averages over more."""
         return _PACE**self.severity / (1 << self.stalls).astype(self.disorder.dtype)
 
-    def _is_probing(self, cma: CMA) -> Array:
+    def _is_repeating(self, cma: CMA) -> Array:
         # Between generations, since with common noise a generation has one key.
         return (self.age >= _GAP) & cma.samples.is_empty
 
     def asked(self, cma: CMA, x: Array, mask: Array) -> tuple[Array, Array]:
-        """What the descent `cma` goes on to ask for, or a probe in its place."""
+        """What the descent `cma` goes on to ask for, or the latest block again."""
         size = len(self.x)
-        probe = jnp.concatenate([self.x, x[size:]]), lax.iota(np.int32, len(x)) < size
-        return choose(self._is_probing(cma), probe, (x, mask))
+        again = jnp.concatenate([self.x, x[size:]]), lax.iota(np.int32, len(x)) < size
+        return choose(self._is_repeating(cma), again, (x, mask))
 
     def told(self, genes: Reals, cma: CMA, batch: Batch) -> tuple["Uncertainty", CMA]:
         """This and the descent, after the costs of what was `asked`."""
-        is_probe, size = self._is_probing(cma), len(self.x)
+        is_repeat, size = self._is_repeating(cma), len(self.x)
         block = self._replace(age=self.age + 1, x=batch.x[:size], cost=batch.cost[:size])
         later = choose(cma.samples.is_asking, block, self)
         later, progress = update_if(
-            is_probe, lambda both: self._probed(both[1], batch.cost[:size]), (later, cma.progress)
+            is_repeat,
+            lambda both: self._compared(both[1], batch.cost[:size]),
+            (later, cma.progress),
         )
         cma = cma._replace(progress=progress)
-        return later, update_if(~is_probe, lambda cma: self._learnt(genes, cma, batch.cost), cma)
+        return later, update_if(~is_repeat, lambda cma: self._learnt(genes, cma, batch.cost), cma)
 
-    def _probed(self, progress: Progress, cost: Array) -> tuple["Uncertainty", Progress]:
+    def _compared(self, progress: Progress, cost: Array) -> tuple["Uncertainty", Progress]:
         together, alone = rank_changes(self.cost, cost)
         moved = _lower_median(jnp.minimum(together, alone)).astype(self.disorder.dtype)
         disorder = self.disorder + _NEWS * (moved / (2 * len(cost)) - self.disorder)

@@ -6,7 +6,7 @@ the step that its model likes best, and searches along that. With no constraints
 Without exact gradients, the first is taken from wide probes on both sides. They see past small
 ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
 suspected: exact ones that fail at the very start give way to forward differences, and those to
-central ones. After that the descent is over. Differences are sized by the function's grain, which
+central ones. After that the descent is over. Differences are sized by the function's resolution, which
 is measured before a run's first forward ones, and whenever they fail.
 
 Spare workers probe around each trial, so that its gradient is under way if it is accepted.
@@ -23,7 +23,7 @@ from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
 from jaxevo.algorithms.newton.curvature import Curvature, Hessian, dot, form_for
 from jaxevo.algorithms.newton.differences import CENTRAL, EXACT, FORWARD, WIDE, Probes
-from jaxevo.algorithms.newton.grain import Grain
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.line import Line
 from jaxevo.algorithms.newton.point import Point, finite, values_in
 from jaxevo.algorithms.newton.subproblem import bounded_step, constrained_step
@@ -33,7 +33,7 @@ from jaxevo.spaces import Reals
 
 SEARCHING, PROBING, STEPPING, OVER, MEASURING = range(5)
 
-_COARSER = 1000  # times the last measurement of the grain, which is itself rough
+_COARSER = 1000  # times the last measurement of the resolution, which is itself rough
 
 
 class Duals(NamedTuple):
@@ -49,7 +49,7 @@ class Descent(NamedTuple):
     found: Point  # the best along the line, which will be the next `here`
     line: Line
     probes: Probes
-    grain: Grain
+    resolution: Resolution
     curvature: Curvature
     duals: Duals
     free: Array  # the variables that no bound held in the last step
@@ -70,7 +70,7 @@ class Descent(NamedTuple):
             found=here,
             line=Line.along(zeros, jnp.zeros((), x.dtype)),
             probes=Probes.blank(here, len(like.x)),
-            grain=Grain.unknown(here.values),
+            resolution=Resolution.unknown(here.values),
             curvature=form_for(len(x), here.is_constrained).fresh(zeros),
             duals=Duals(none, none, none),
             free=jnp.ones(len(x), bool),
@@ -84,7 +84,7 @@ class Descent(NamedTuple):
 
     def following(self, last: "Descent") -> "Descent":
         """With what the `last` descent has learnt of the function."""
-        return self._replace(grain=last.grain)
+        return self._replace(resolution=last.resolution)
 
     @property
     def wants_gradient(self) -> Array:
@@ -104,7 +104,7 @@ class Descent(NamedTuple):
                 self.source == EXACT, trial, (points, mask & (np.arange(block) < workers))
             )
         probes = self.probes.points(self.found.x, block, self.source)
-        rungs = self.grain.points(genes, self.found.x, block)
+        rungs = self.resolution.points(genes, self.found.x, block)
         return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
 
     def tell(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "Descent":
@@ -128,7 +128,7 @@ class Descent(NamedTuple):
 
     def _around(self, genes: Reals, point: Point, source: Array) -> Probes:
         diagonal = jnp.where(self.learnt > 0, self.curvature.diagonal, 0)
-        return self.probes.around(genes, point, diagonal, self.reach, source, self.grain)
+        return self.probes.around(genes, point, diagonal, self.reach, source, self.resolution)
 
     def _ahead(self, genes: Reals, trial: Array) -> Probes:
         """Those of a `trial`, which comes before them."""
@@ -149,14 +149,14 @@ class Descent(NamedTuple):
         )
 
     def _measured(self, genes: Reals, rows: Array) -> "Descent":
-        """If a far coarser grain is why forward differences failed, they start afresh."""
-        grain = self.grain.told(rows, self.found.values)
-        is_news = (self.source == CENTRAL) & (grain.share > _COARSER * self.grain.share)
+        """If a far coarser resolution is why forward differences failed, they start afresh."""
+        resolution = self.resolution.told(rows, self.found.values)
+        is_news = (self.source == CENTRAL) & (resolution.share > _COARSER * self.resolution.share)
         source = jnp.where(is_news, FORWARD, self.source)
-        later = self._replace(grain=grain, source=source, phase=jnp.int32(PROBING))
+        later = self._replace(resolution=resolution, source=source, phase=jnp.int32(PROBING))
         later = later._replace(learnt=jnp.where(is_news, -1, self.learnt))
         later = later._replace(probes=later._around(genes, self.found, source))
-        return choose(grain.is_measured, later, self._replace(grain=grain))
+        return choose(resolution.is_measured, later, self._replace(resolution=resolution))
 
     def _probed(self, probes: Probes, rows: Array) -> "Descent":
         probes = probes.told(rows)
@@ -177,9 +177,9 @@ class Descent(NamedTuple):
             foreseen, tolerance = jnp.maximum(foreseen, 2 * gain), jnp.array(0.45)
         found = choose(gain > line.best_gain, trial, self.found)
         line, is_over = line.told(gain, foreseen, tolerance)
-        resolution = np.finfo(genes.dtype).eps * (jnp.abs(here.x) + self.reach / 64)
-        is_over |= is_first | jnp.all(jnp.abs(moved) <= resolution)
-        visible = jnp.maximum(self._least_gain, self.grain.noise / 4)
+        last_digit = np.finfo(genes.dtype).eps * (jnp.abs(here.x) + self.reach / 64)
+        is_over |= is_first | jnp.all(jnp.abs(moved) <= last_digit)
+        visible = jnp.maximum(self._least_gain, self.resolution.noise / 4)
         is_over |= (line.best_gain == 0) & (jnp.abs(foreseen) <= visible)
         later = self._replace(line=line, found=found)
         return update_if(is_over, lambda self: self._line_ended(genes, batch, incumbent), later)
@@ -203,13 +203,15 @@ class Descent(NamedTuple):
         source = jnp.where(refines, jnp.maximum(self.source + 1, FORWARD), self.source)
         phase = jnp.where(is_over, OVER, jnp.where((source == EXACT) | forgets, STEPPING, PROBING))
         is_in_doubt = refines & (self.source == FORWARD)
-        measures = (is_in_doubt | ((source == FORWARD) & ~self.grain.is_measured)) & ~is_over
+        measures = (is_in_doubt | ((source == FORWARD) & ~self.resolution.is_measured)) & ~is_over
         afresh = forgets | (refines & (self.source == EXACT))
         found = choose(gained, self.found, self.here)
         return self._replace(
             found=found,
             probes=self._around(genes, found, source),
-            grain=choose(measures, self.grain._replace(done=jnp.int32(0)), self.grain),
+            resolution=choose(
+                measures, self.resolution._replace(done=jnp.int32(0)), self.resolution
+            ),
             phase=jnp.where(measures, MEASURING, phase).astype(np.int32),
             source=source,
             steps=self.steps + gained.astype(np.int32),

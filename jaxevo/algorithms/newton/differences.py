@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.grain import Grain
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.point import Point, finite
 from jaxevo.fast import take
 from jaxevo.fast.indexing import with_rows_from
@@ -15,7 +15,7 @@ from jaxevo.spaces import Reals
 # Where gradients come from, in the order in which a descent tries them.
 EXACT, WIDE, FORWARD, CENTRAL = range(4)
 
-_GRAINS = 4  # the least that a step spans
+_LEAST_SPAN = 4  # of a step, in units of the resolution
 _WIDEST = 0.03  # of the range
 
 
@@ -30,11 +30,11 @@ def both_sides(genes: Reals, x: Array, step: Array) -> Array:
     return genes.clip(x[None] + jnp.stack([step, other])) - x[None]
 
 
-def _coarse_step(genes: Reals, grain: Grain, diagonal: Array, source: Array) -> Array:
+def _coarse_step(genes: Reals, resolution: Resolution, diagonal: Array, source: Array) -> Array:
     """Eq. 8.5 again, with the measured noise. It is 0 for a function that has none."""
-    balanced = finite(2 * jnp.sqrt(grain.noise / diagonal))
-    step = jnp.where(balanced > 0, balanced, jnp.sqrt(grain.share) * genes.width / 4)
-    step = jnp.maximum(step, _GRAINS * grain.share * genes.width)
+    balanced = finite(2 * jnp.sqrt(resolution.noise / diagonal))
+    step = jnp.where(balanced > 0, balanced, jnp.sqrt(resolution.share) * genes.width / 4)
+    step = jnp.maximum(step, _LEAST_SPAN * resolution.share * genes.width)
     return jnp.minimum(step * jnp.where(source == CENTRAL, 4, 1), _WIDEST * genes.width)
 
 
@@ -51,7 +51,13 @@ class Probes(NamedTuple):
         return cls(jnp.zeros((2, n), dtype), jnp.zeros((2 * n + block, count), dtype), jnp.int32(0))
 
     def around(
-        self, genes: Reals, point: Point, diagonal: Array, reach: Array, source: Array, grain: Grain
+        self,
+        genes: Reals,
+        point: Point,
+        diagonal: Array,
+        reach: Array,
+        source: Array,
+        resolution: Resolution,
     ) -> "Probes":
         """With steps that balance the rounding of the values against their `diagonal` (eq. 8.5)."""
         x, eps = point.x, float(np.finfo(point.x.dtype).eps)
@@ -59,7 +65,7 @@ class Probes(NamedTuple):
         step = jnp.where(diagonal > 0, 2 * jnp.sqrt(point.noise / diagonal), eps**0.5 * size)
         step = jnp.clip(finite(step), eps**0.75 * size, 8 * eps**0.5 * size)
         step *= jnp.where(source == CENTRAL, eps ** (-1 / 8), 1)
-        step = jnp.maximum(step, _coarse_step(genes, grain, diagonal, source))
+        step = jnp.maximum(step, _coarse_step(genes, resolution, diagonal, source))
         step = jnp.where(source == WIDE, reach * 0.6, step)
         return self._replace(offsets=both_sides(genes, x, step), done=jnp.int32(0))
 

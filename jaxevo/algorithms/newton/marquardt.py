@@ -4,7 +4,7 @@ The residuals r and their Jacobian J give the model |r + J s|^2 of the cost afte
 damping term keeps the step where the model holds, and follows how well the last one was foreseen
 (Nielsen, 1999).
 
-Without an exact Jacobian, a run's first descent measures the grain of the residuals, which sizes
+Without an exact Jacobian, a run's first descent measures the resolution of the residuals, which sizes
 all differences. Spare workers probe around each trial.
 """
 
@@ -18,7 +18,7 @@ from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
 from jaxevo.algorithms.newton.curvature import dot
 from jaxevo.algorithms.newton.differences import both_sides
-from jaxevo.algorithms.newton.grain import Grain
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.point import finite
 from jaxevo.fast import choose, compute_once, outer_sum, take, update_if
 from jaxevo.fast.linalg import diagonal_of, solve_positive, weighted_sum
@@ -65,7 +65,7 @@ class _Differences(NamedTuple):
     offsets: Array
     columns: Array  # of the Jacobian, as rows
     done: Array
-    grain: Grain
+    resolution: Resolution
 
     def around(self, genes: Reals, x: Array, step: Array) -> "_Differences":
         return self._replace(offsets=both_sides(genes, x, step)[0], done=jnp.int32(0))
@@ -103,8 +103,8 @@ class Marquardt(NamedTuple):
     def start(cls, x: Array, reach: Array, like: Batch, exact: bool) -> "Marquardt":
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
         residuals = jnp.zeros_like(like.values.rows[0])
-        columns, grain = jnp.outer(zeros, residuals), Grain.unknown(residuals)
-        differences = _Differences(residuals, zeros, columns, none, grain)
+        columns, resolution = jnp.outer(zeros, residuals), Resolution.unknown(residuals)
+        differences = _Differences(residuals, zeros, columns, none, resolution)
         return cls(
             x=x,
             cost=zero + jnp.inf,
@@ -123,7 +123,9 @@ class Marquardt(NamedTuple):
     def following(self, last: "Marquardt") -> "Marquardt":
         if self.differences is None or last.differences is None:
             return self
-        return self._replace(differences=self.differences._replace(grain=last.differences.grain))
+        return self._replace(
+            differences=self.differences._replace(resolution=last.differences.resolution)
+        )
 
     @property
     def wants_gradient(self) -> Array:
@@ -139,7 +141,7 @@ class Marquardt(NamedTuple):
         x, mask = self._ahead(genes).points(self.trial, block)
         trial = x, mask & (np.arange(block) < workers)
         probes = self.differences.points(self.x, block)
-        rungs = self.differences.grain.points(genes, self.x, block)
+        rungs = self.differences.resolution.points(genes, self.x, block)
         return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
 
     def tell(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "Marquardt":
@@ -166,16 +168,16 @@ class Marquardt(NamedTuple):
         def measured(self: Marquardt) -> Marquardt:
             old = self.differences
             assert old is not None
-            grain = old.grain.told(rows, old.residuals)
-            later = self._replace(differences=old._replace(grain=grain))
-            phase = jnp.where(grain.is_measured, PROBING, self.phase)
+            resolution = old.resolution.told(rows, old.residuals)
+            later = self._replace(differences=old._replace(resolution=resolution))
+            phase = jnp.where(resolution.is_measured, PROBING, self.phase)
             return later._replace(differences=later._around(genes, self.x), phase=phase)
 
         def tried(self: Marquardt) -> Marquardt:
             later, ahead = self._tried(batch, incumbent), self._ahead(genes)
             ahead = ahead._replace(residuals=rows[0]).told(rows[:workers])
             is_taken = (later.cost < self.cost) & ~later.is_over
-            phase = jnp.where(ahead.grain.is_measured, PROBING, MEASURING).astype(np.int32)
+            phase = jnp.where(ahead.resolution.is_measured, PROBING, MEASURING).astype(np.int32)
             return choose(is_taken, later._replace(differences=ahead, phase=phase), later)
 
         later = update_if(self.phase == PROBING, probed, self)
@@ -214,7 +216,7 @@ class Marquardt(NamedTuple):
         assert self.differences is not None
         eps = np.finfo(x.dtype).eps
         size = jnp.minimum(jnp.abs(x) + self.reach / 64, genes.width)
-        noise = jnp.maximum(eps, self.differences.grain.share)
+        noise = jnp.maximum(eps, self.differences.resolution.share)
         felt = _FELT * jnp.sqrt(self.cost / diagonal_of(self.normal.matrix))
         step = jnp.fmax(jnp.fmin(felt, noise**0.5 * size), noise**0.75 * size)
         return self.differences.around(genes, x, jnp.maximum(step, 2 * eps * jnp.abs(x)))

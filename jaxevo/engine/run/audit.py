@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo._core.cost import infeasible_floor
 from jaxevo.algorithms import Batch, abilities
-from jaxevo.engine.run import duels, noise, stall, tally
+from jaxevo.engine.run import noise, sign_test, stall, tally
 from jaxevo.engine.run.state import Audit, Best, Phase, Run, has_stalled, reaches
 from jaxevo.engine.run.tally import Tally
 from jaxevo.engine.run.task import Noise, Task
@@ -40,7 +40,7 @@ _GAP = 40  # the search between audits, as a multiple of each candidate's evalua
 _FIRST_TEST = 32  # evaluations
 _TEST_SHARE = 16  # a later test waits until the run has made this many times its evaluations
 _MEMORY = 16  # the centre covers about the last sixteenth of the run
-_CLEAR_LEAD = 2.5  # errors by which duels must favour a candidate over the centre
+_CLEAR_LEAD = 2.5  # errors by which the sign test must favour a candidate over the centre
 _SOME_LEAD = 1.0  # enough for the holder before the last audit, since once dropped it is lost
 
 
@@ -116,7 +116,7 @@ def begun(task: Task, run: Run, batch: Batch) -> Run:
         tests=jnp.int32(0),
         aux=first.values.aux,
         # A restart takes such a centre far away. The results of `GA` and its kin are pinned.
-        duels=duels.empty() if isinstance(task.algorithm, abilities.HasCentre) else None,
+        signs=sign_test.empty() if isinstance(task.algorithm, abilities.HasCentre) else None,
     )
     return run._replace(best=first, audit=audit)
 
@@ -126,8 +126,8 @@ def _begun_if_due(task: Task, audit: Audit, evals: Array, slots: int) -> Audit:
     is_last = left <= reserve(task)
     is_due = is_last | ((audit.todo <= 0) & (left - reserve(task) > 4 * repeats))
     each = jnp.where(is_last, jnp.maximum(left // 8, 1), repeats)
-    tallies, met = jax.tree.map(jnp.zeros_like, (audit.race, audit.duels))
-    race = audit._replace(phase=jnp.int32(Phase.RACE), todo=3 * each, race=tallies, duels=met)
+    tallies, met = jax.tree.map(jnp.zeros_like, (audit.race, audit.signs))
+    race = audit._replace(phase=jnp.int32(Phase.RACE), todo=3 * each, race=tallies, signs=met)
     # A budget that grew by less than an audit only sharpens the last one's mean.
     measure = audit._replace(phase=jnp.int32(Phase.MEASURE), todo=left)
     is_due &= (audit.phase == Phase.SEARCH) & (left > 0)
@@ -231,8 +231,8 @@ def _tallied(task: Task, audit: Audit, batch: Batch) -> Audit:
         tally.with_values(take(audit.race, i), batch.values, batch.mask & (whose == i), task.sign)
         for i in range(3)
     ]
-    if audit.duels is not None:
-        audit = audit._replace(duels=duels.with_batch(audit.duels, batch, whose))
+    if audit.signs is not None:
+        audit = audit._replace(signs=sign_test.with_batch(audit.signs, batch, whose))
     if audit.aux is not None:
         counts = batch.mask & ~is_race & ~jnp.isnan(batch.values.fun)
         aux = take(batch.values.aux, index_of_max(counts))
@@ -243,9 +243,9 @@ def _tallied(task: Task, audit: Audit, batch: Batch) -> Audit:
     )
 
 
-def _by_duels(met: Array, is_in_reach: Array, is_last: Array, dtype: np.dtype) -> Array:
+def _by_rank(met: Array, is_in_reach: Array, is_last: Array, dtype: np.dtype) -> Array:
     """The winner by rank, among the candidates whose means are in reach of the centre's."""
-    centre_over_holder, least_over_centre, holder_over_least = duels.leads(met, dtype)
+    centre_over_holder, least_over_centre, holder_over_least = sign_test.leads(met, dtype)
     holds = -centre_over_holder >= jnp.where(is_last, _CLEAR_LEAD, _SOME_LEAD)
     holds &= is_in_reach[HOLDER]
     overtakes = (least_over_centre >= _CLEAR_LEAD) & is_in_reach[LEAST_SEEN]
@@ -262,9 +262,9 @@ def _after_race(task: Task, run: Run, slots: int) -> Run:
     margin = 2 * jnp.hypot(error, error[CENTRE])
     winner = index_of_min(cost + jnp.where(lax.iota(np.int32, 3) == CENTRE, 0, margin))
     left = task.max_evals - run.evals
-    if audit.duels is not None:
+    if audit.signs is not None:
         is_in_reach = cost - margin <= cost[CENTRE]
-        by_rank = _by_duels(audit.duels, is_in_reach, left <= reserve(task), cost.dtype)
+        by_rank = _by_rank(audit.signs, is_in_reach, left <= reserve(task), cost.dtype)
         winner = jnp.where(winner == CENTRE, by_rank, winner)
     return run._replace(
         audit=audit._replace(

@@ -59,7 +59,7 @@ class Audit(NamedTuple):
     jump: Array  # the range of the latest step's values that were not all equal
     tests: Array  # of the target, so far
     aux: PyTree = None  # of the holder's latest evaluation that did not fail
-    duels: Array | None = None  # of the race; see `duels.py`
+    signs: Array | None = None  # of the race; see `sign_test.py`
 
 
 class Run(NamedTuple):

@@ -31,8 +31,8 @@ _DRIFT = 0.01  # of the units, in each generation
 _EMPHASIS = 300.0  # the weight of the objectives that are least at an end, beside the others
 _NEAR_AXIS = 0.9  # a cosine, above which an extreme's length is the extent
 _ON_AXIS = 0.99  # and one above which the front meets the axis
-_BENDING = 0.1  # in each generation; slow, since a front that has not converged has no shape
-_MOST_BEND = 2.3  # a power of 0.1
+_PACE = 0.1  # in each generation; slow, since a front that has not converged has no shape
+_MOST_CONVEX = 2.3  # a power of 0.1
 
 
 def is_usable(cost: Array) -> Array:
@@ -56,7 +56,7 @@ class Scale(NamedTuple):
     # The extremes are judged in these. They follow the extent only slowly, since an extent that
     # is too short would pick extremes that confirm it.
     units: Array
-    bend: Array  # 0 unless the front is convex; the power exp(-bend) makes it flat
+    convexity: Array  # 0 unless the front is convex; the power exp(-convexity) makes it flat
 
     @classmethod
     def unknown(cls, cost: Array) -> "Scale":
@@ -76,7 +76,7 @@ class Scale(NamedTuple):
         shows_range = (index < settled) | (index >= count)
         widest = map_rows(lambda column: -least(jnp.where(shows_range, -column, 0)), above)
         units = jnp.where(self.units > 0, self.units, widest)
-        divisor, power = jnp.where(units > 0, units, 1), jnp.exp(-self.bend)
+        divisor, power = jnp.where(units > 0, units, 1), jnp.exp(-self.convexity)
         shares = list(compute_once(_raised(above / divisor[:, None], power)))
 
         rows = compute_once(_ends(shares, usable))
@@ -93,9 +93,9 @@ class Scale(NamedTuple):
         # A front that meets the axes has each objective's least on a whole face, and not at an end.
         is_end = jnp.concatenate([jnp.ones(objectives, bool), along < _ON_AXIS * lengths])
         ends = jnp.where(is_end & take(usable, rows) & (rows < count), rows, -1)
-        bend = _bent(self.bend, _over(shares, largest(list(corners.T))), usable)
+        convexity = _next_convexity(self.convexity, _over(shares, largest(list(corners.T))), usable)
         extremes = take(cost, rows[:objectives])
-        scale = Scale(ideal, units * reach, extremes, units * reach**_DRIFT, bend)
+        scale = Scale(ideal, units * reach, extremes, units * reach**_DRIFT, convexity)
         return scale, compute_once(View(points, ends))
 
 
@@ -135,8 +135,8 @@ def _ends(columns: Columns, usable: Array) -> Array:
     return map_rows(best, 1 + (_EMPHASIS - 1) * jnp.concatenate([1 - own, own]))
 
 
-def _bent(bend: Array, points: Columns, usable: Array) -> Array:
-    """A step towards the bend at which the front's middle adds up to 1, as on a flat front."""
+def _next_convexity(convexity: Array, points: Columns, usable: Array) -> Array:
+    """A step towards the convexity at which the front's middle adds up to 1, as on a flat front."""
     _, middle = index_of_min_with(jnp.where(usable, largest(points), jnp.inf), total(points))
-    step = jnp.where(middle > 0, -_BENDING * jnp.log(jnp.clip(middle, 0.5, 2)), 0)
-    return jnp.clip(bend + step, 0, _MOST_BEND)
+    step = jnp.where(middle > 0, -_PACE * jnp.log(jnp.clip(middle, 0.5, 2)), 0)
+    return jnp.clip(convexity + step, 0, _MOST_CONVEX)

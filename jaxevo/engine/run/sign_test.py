@@ -16,16 +16,16 @@ def empty() -> Array:
     return jnp.zeros((2, 3), np.int32)
 
 
-def with_batch(duels: Array, batch: Batch, whose: Array) -> Array:
+def with_batch(signs: Array, batch: Batch, whose: Array) -> Array:
     """A NaN is a failure, and counts for nothing."""
     counts = batch.mask & ~jnp.isnan(batch.values.fun)
     meets = counts[:-1] & counts[1:] & (whose[:-1] == lax.iota(np.int32, 3)[:, None])
     own, other = batch.cost[:-1], batch.cost[1:]
     outcomes = jnp.stack([own < other, own > other])
-    return duels + jnp.sum(outcomes[:, None] & meets[None], axis=2, dtype=np.int32)
+    return signs + jnp.sum(outcomes[:, None] & meets[None], axis=2, dtype=np.int32)
 
 
-def leads(duels: Array, dtype: np.dtype) -> Array:
+def leads(signs: Array, dtype: np.dtype) -> Array:
     """Each candidate's lead over the one before it, in errors of the sign test."""
-    wins, losses = duels.astype(dtype)
+    wins, losses = signs.astype(dtype)
     return (wins - losses) / jnp.sqrt(jnp.maximum(wins + losses, 1))

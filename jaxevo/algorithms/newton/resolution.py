@@ -28,7 +28,7 @@ def _distances(dtype: np.dtype) -> np.ndarray:
     return np.geomspace(nearest, _FARTHEST, _POINTS).astype(dtype)
 
 
-class Grain(NamedTuple):
+class Resolution(NamedTuple):
     """Zeros stand for a function that is as fine as its dtype, and for one not yet measured."""
 
     share: Array  # of the range, below which a move is lost in the noise
@@ -37,7 +37,7 @@ class Grain(NamedTuple):
     done: Array
 
     @classmethod
-    def unknown(cls, values: Array) -> "Grain":
+    def unknown(cls, values: Array) -> "Resolution":
         zero = jnp.zeros((), values.dtype)
         return cls(zero, zero, jnp.zeros((_POINTS, len(values)), values.dtype), jnp.int32(0))
 
@@ -54,13 +54,13 @@ class Grain(NamedTuple):
         line = jnp.where(genes.upper - x >= x - genes.lower, parts, -parts)
         return x[None] + shares[:, None] * line[None], numbers < _POINTS
 
-    def told(self, rows: Array, values: Array) -> "Grain":
+    def told(self, rows: Array, values: Array) -> "Resolution":
         """After a block's `rows` of values, where the point itself has those `values`."""
         changes = with_rows_from(self.changes, self.done, finite(jnp.abs(rows - values[None])))
         later = self._replace(changes=changes, done=self.done + len(rows))
         return choose(later.is_measured, later._judged(values), later)
 
-    def _judged(self, values: Array) -> "Grain":
+    def _judged(self, values: Array) -> "Resolution":
         changes, (nearest, second, *_) = self.changes, _distances(values.dtype)
         before, after = jnp.pad(changes, ((1, 0), (0, 0)))[:-1], jnp.roll(changes, -1, axis=0)
         is_level = (after < np.sqrt(second / nearest) * changes) & (np.arange(_POINTS) < _NEAR)[
