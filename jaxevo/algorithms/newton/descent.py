@@ -18,11 +18,11 @@ from jax import Array
 
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
-from jaxevo.algorithms.newton.curvature import Curvature, Hessian, dot, form_for
+from jaxevo.algorithms.newton.curvature import Curvature, dot, form_for
 from jaxevo.algorithms.newton.differences import EXACT, FORWARD, WIDE, Probes
 from jaxevo.algorithms.newton.line import Line
 from jaxevo.algorithms.newton.point import Point, finite, values_in
-from jaxevo.algorithms.newton.subproblem import bounded_step, constrained_step
+from jaxevo.algorithms.newton.subproblem import Footing
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.fast.linalg import row_sums, weighted_sum
 from jaxevo.spaces import Reals
@@ -63,7 +63,7 @@ class Descent(NamedTuple):
             found=here,
             line=Line.along(zeros, jnp.zeros((), x.dtype)),
             probes=Probes.blank(here, len(like.x)),
-            curvature=form_for(len(x), here.is_constrained).fresh(zeros),
+            curvature=form_for(len(x), len(none)).fresh(zeros),
             duals=Duals(none, none, none),
             free=jnp.ones(len(x), bool),
             reach=reach,
@@ -195,17 +195,13 @@ class Descent(NamedTuple):
         """At `found`, whose gradients are in, with the next step to search along."""
         later, here = self._learning(), self.found
         later = later._replace(here=here, phase=jnp.int32(SEARCHING))
-        if not isinstance(later.curvature, Hessian):
-            step, free = bounded_step(genes, here, later.curvature)
+        at = Footing(genes, here, self.here, self.duals.multipliers, self.phase == STEPPING)
+        step, free, multipliers, worth, margins = later.curvature.proposal(at)
+        if not here.is_constrained:
             return later._replace(line=Line.along(step, dot(here.gradient, step)), free=free)
 
-        rounding = max(2 * float(np.finfo(genes.dtype).eps), 1e-12)
-        margins = finite(rounding * row_sums(jnp.abs(here.slopes[1:] * here.x[None])))
         excess = here.values[1:] + margins
-        last = jnp.max(finite(jnp.abs(here.x - self.here.x) / genes.width))
-        radius = genes.width * jnp.where(last > 0, jnp.clip(100 * last, 1e-6, 1), 1)
-        step, multipliers = constrained_step(genes, here, later.curvature.matrix, excess, radius)
-        weights = jnp.maximum(2 * multipliers, multipliers + self.duals.weights / 2)
+        weights = jnp.maximum(2 * worth, worth + self.duals.weights / 2)
         foreseen = excess + row_sums(here.slopes[1:] * step[None])
         relief = jnp.maximum(excess, 0) - jnp.maximum(foreseen, 0)
         slope = dot(here.gradient, step) - dot(weights, relief)  # eq. 18.29

@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxevo.algorithms.base import Algorithm, Batch, choice, size
 from jaxevo.algorithms.cma import usual_population
-from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.descent import Descent
 from jaxevo.algorithms.newton.marquardt import Marquardt, Residuals
 from jaxevo.spaces import Reals
 
 State = TypeVar("State")
 
-_MOST_CONSTRAINTS = 400  # an equality counts twice
+_MOST_CONSTRAINTS = 5000  # each takes a pass for its gradient; an equality counts twice
+_MOST_SLOPES = 4_000_000  # constraints times variables, which a descent holds four times over
 
 
 AnyDescent = Descent | Marquardt
@@ -39,7 +39,7 @@ class Descending(Algorithm[State]):
         return dataclasses.replace(self, gradient="exact") if self.gradient == "auto" else self
 
     def takes_constraints(self, count: int, variables: int) -> bool:
-        return 0 < count <= _MOST_CONSTRAINTS and variables <= DENSE_UP_TO
+        return 0 < count <= _MOST_CONSTRAINTS and count * variables <= _MOST_SLOPES
 
     def _descent_from(self, x: Array, reach: Array, like: Batch) -> AnyDescent:
         kind = Marquardt if is_a_plain_fit(like) else Descent

@@ -1,5 +1,6 @@
 """The step that is best by a descent's model: within the bounds, or within constraints too."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.curvature import Inverse, Limited
 from jaxevo.algorithms.newton.point import Point, finite
 from jaxevo.fast import choose, compute_once, outer_sum
 from jaxevo.fast.control import repeat_while
@@ -18,21 +18,50 @@ _PRICE = 1e3  # of breaking a constraint, where all gradients have the length 1
 _TURNS = 24
 
 
-def bounded_step(genes: Reals, point: Point, curvature: Inverse | Limited) -> tuple[Array, Array]:
-    """Newton's step in the free variables, while the others go to their bounds; and those free."""
-    x, gradient = point.x, point.gradient
+class Footing(NamedTuple):
+    """What a step is worked out from, beside the curvature."""
+
+    genes: Reals
+    here: Point
+    before: Point
+    multipliers: Array  # of the last step
+    is_wanted: Array  # side by side, the runs that take no step come here too
+
+
+class Proposal(NamedTuple):
+    step: Array
+    free: Array  # the variables whose curvature it will show
+    multipliers: Array
+    worth: Array  # to the objective, of a unit of each constraint's violation
+    margins: Array  # by which it keeps each constraint
+
+
+def bounded_step(at: Footing, diagonal: Array, solve: Callable[[Array], Array]) -> Proposal:
+    """Newton's step in the free variables, while the others go to their bounds."""
+    genes, x, gradient, none = at.genes, at.here.x, at.here.gradient, at.multipliers
     ahead = jnp.where(gradient > 0, genes.lower, genes.upper) - x
-    held = (gradient != 0) & (jnp.abs(ahead) * curvature.diagonal <= jnp.abs(gradient))
-    step = jnp.where(held, ahead, -curvature.solve(jnp.where(held, 0, gradient)))
+    held = (gradient != 0) & (jnp.abs(ahead) * diagonal <= jnp.abs(gradient))
+    step = jnp.where(held, ahead, -solve(jnp.where(held, 0, gradient)))
     blocked = ((x == genes.lower) & (step < 0)) | ((x == genes.upper) & (step > 0))
-    return finite(jnp.where(blocked, 0, step)), ~(held | blocked)
+    return Proposal(finite(jnp.where(blocked, 0, step)), ~(held | blocked), none, none, none)
 
 
-def constrained_step(
-    genes: Reals, point: Point, hessian: Array, excess: Array, radius: Array
-) -> tuple[Array, Array]:
-    """The step of eq. 18.12, no longer than `radius` in any variable; and its multipliers."""
-    n, m = genes.size, len(excess)
+def rounding_at(point: Point) -> Array:
+    """A margin for each constraint, so that rounding cannot break it."""
+    rounding = max(2 * float(np.finfo(point.x.dtype).eps), 1e-12)
+    return finite(rounding * row_sums(jnp.abs(point.slopes[1:] * point.x[None])))
+
+
+def radius_at(at: Footing) -> Array:
+    """The most that a step may change each variable by."""
+    last = jnp.max(finite(jnp.abs(at.here.x - at.before.x) / at.genes.width))
+    return at.genes.width * jnp.where(last > 0, jnp.clip(100 * last, 1e-6, 1), 1)
+
+
+def constrained_step(at: Footing, hessian: Array) -> Proposal:
+    """The step of eq. 18.12."""
+    genes, point, margins, radius = at.genes, at.here, rounding_at(at.here), radius_at(at)
+    n, m, excess = genes.size, len(margins), point.values[1:] + margins
     slopes = compute_once(point.slopes * radius[None])
     lengths = jnp.max(jnp.abs(slopes), axis=1)
     lengths = compute_once(jnp.where(lengths > 0, lengths, 1))
@@ -48,7 +77,8 @@ def constrained_step(
     )
     step, multipliers = compute_once(program).solution()
     step = genes.clip(point.x + finite(step) * radius) - point.x
-    return step, finite(multipliers[:m] * lengths[0] / lengths[1:])
+    multipliers = finite(multipliers[:m] * lengths[0] / lengths[1:])
+    return Proposal(step, jnp.ones(n, bool), multipliers, multipliers, margins)
 
 
 class _Iterate(NamedTuple):
