@@ -55,7 +55,7 @@ def ball(n, rng):
 
 def ill_conditioned(n, rng):
     fun, rows = _rotated(n, rng, 1e6), rng.normal(size=(10, n))
-    limits = lambda x: rows[:5] @ x + 9, lambda x: rows[5:] @ x - 1  # noqa: E731
+    limits = lambda x: rows[:5] @ x + 9, lambda x: rows[5:] @ x - 1
     return Problem(fun, -5, 5, rng.uniform(-5, 5, n), *limits)
 
 

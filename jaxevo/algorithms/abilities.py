@@ -143,6 +143,28 @@ def is_mid_generation(algorithm: Algorithm, state: PyTree) -> Array:
     return jnp.array(False)
 
 
+class Sizes(NamedTuple):
+    """Of a search, as far as they are known."""
+
+    variables: int
+    reals: int  # those of them that lie on a scale
+    constraints: int  # an equality counts twice
+    max_evals: int
+    is_fit: bool
+
+
+class Weakens(abc.ABC):
+    """An algorithm that falls back on a weaker method at some sizes. The engine warns of it."""
+
+    @abc.abstractmethod
+    def weaknesses(self, sizes: Sizes) -> list[str]:
+        """For each thing that is lost at these `sizes`, a text with the size and a way out."""
+
+
+def weaknesses(algorithm: Algorithm, sizes: Sizes) -> list[str]:
+    return algorithm.weaknesses(sizes) if isinstance(algorithm, Weakens) else []
+
+
 class Traits(NamedTuple):
     """What the engine may know of an algorithm before it runs."""
 

@@ -25,9 +25,10 @@ class SQP(Descending[State]):
     """Sequential quadratic programming from one start after another; without constraints, BFGS.
 
     The first descent starts at the best of the first population, `x0` included. Later ones start
-    at random, every other one at random orders of magnitude from zero. Above 100 variables it is
-    L-BFGS. There, or with over 400 constraints, it sees only whether a point is feasible. It hardly
-    moves integer variables. The history holds `restarts`.
+    at random, every other one at random orders of magnitude from zero. It keeps only the last few
+    steps (L-BFGS) above 100 variables, or above 400 beside a few constraints. With over 5,000
+    constraints, or 4 million of them times variables, it sees only the violation, and warns. It
+    hardly moves integer variables. The history holds `restarts`.
 
     Args:
         population: The first population, and the most points in an ask; 4 + 3 ln n by default.

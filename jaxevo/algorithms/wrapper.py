@@ -26,6 +26,7 @@ class Wrapper(
     able.HasCentre,
     able.HasPosition,
     able.SpansSteps,
+    able.Weakens,
     able.HasTraits,
 ):
     """An algorithm that hands all that you do not override to another `algorithm`.
@@ -77,6 +78,9 @@ class Wrapper(
 
     def takes_constraints(self, count: int, variables: int) -> bool:
         return self.algorithm.takes_constraints(count, variables)
+
+    def weaknesses(self, sizes: able.Sizes) -> list[str]:
+        return able.weaknesses(self.algorithm, sizes)
 
     def search_space(self, space: Space) -> Space:
         return self.algorithm.search_space(space)

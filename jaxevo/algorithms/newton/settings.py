@@ -5,8 +5,10 @@ from typing import Self, TypeVar
 
 from jax import Array
 
+from jaxevo.algorithms.abilities import Sizes, Weakens
 from jaxevo.algorithms.base import Algorithm, Batch, choice, size
 from jaxevo.algorithms.cma import usual_population
+from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.descent import Descent
 from jaxevo.algorithms.newton.marquardt import Marquardt, Residuals
 from jaxevo.spaces import Reals
@@ -15,6 +17,7 @@ State = TypeVar("State")
 
 _MOST_CONSTRAINTS = 5000  # each takes a pass for its gradient; an equality counts twice
 _MOST_SLOPES = 4_000_000  # constraints times variables, which a descent holds four times over
+_STEPS_TO_LEARN = 10  # for each variable, after which BFGS has made up for the residuals
 
 
 AnyDescent = Descent | Marquardt
@@ -25,7 +28,7 @@ def is_a_plain_fit(batch: Batch) -> bool:
     return isinstance(batch.values, Residuals)
 
 
-class Descending(Algorithm[State]):
+class Descending(Algorithm[State], Weakens):
     """An algorithm that holds a `Descent`."""
 
     population: int | None = size(None, 2, 10_000)
@@ -40,6 +43,31 @@ class Descending(Algorithm[State]):
 
     def takes_constraints(self, count: int, variables: int) -> bool:
         return 0 < count <= _MOST_CONSTRAINTS and count * variables <= _MOST_SLOPES
+
+    def weaknesses(self, sizes: Sizes) -> list[str]:
+        count, n, found = sizes.constraints, sizes.variables, []
+        if count and not self.takes_constraints(count, n):
+            found.append(
+                f"{self.name} follows up to {min(_MOST_CONSTRAINTS, _MOST_SLOPES // n):,} "
+                f"constraints on {n:,} variables, and there are {count:,} (an equality counts "
+                "twice). So it sees only how infeasible a point is, and may end far from the "
+                "optimum; give limits on single variables as bounds, and join other constraints "
+                "into fewer, as with jax.nn.logsumexp."
+            )
+        enough = _STEPS_TO_LEARN * n * (1 if self.uses_gradient else n + 1)
+        if sizes.is_fit and n > DENSE_UP_TO:
+            found.append(
+                f"With {n:,} parameters {self.name} sees only the sum of squares, and needs more "
+                f"evaluations than it would with the residuals; fit {DENSE_UP_TO} or fewer at a "
+                "time, or give that sum to je.minimize, which does not warn."
+            )
+        elif sizes.is_fit and count and sizes.max_evals < enough:
+            found.append(
+                f"With constraints {self.name} sees only the sum of squares, and for {n:,} "
+                f"parameters may need {enough:,} evaluations to make up for the residuals; raise "
+                "max_evals, or give the constraints as bounds."
+            )
+        return found
 
     def _descent_from(self, x: Array, reach: Array, like: Batch) -> AnyDescent:
         kind = Marquardt if is_a_plain_fit(like) else Descent

@@ -15,6 +15,7 @@ from jaxevo import random
 from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm, abilities
+from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options
 from jaxevo.engine.plan.starts import encoded
 from jaxevo.engine.plan.stop import Stop
@@ -114,7 +115,7 @@ class AskTell:
                 f"seconds={setup.seconds} needs a clock, and AskTell is pure; end your own loop "
                 "on time, or use je.Optimizer."
             )
-        self._task = setup.task()
+        self._task, self._is_default = setup.task(), algorithm is None
         refuse_python_options(self._task, "use je.Optimizer")
         refuse_gradients(self._task.algorithm)
 
@@ -149,7 +150,8 @@ class AskTell:
             )
         limits = _given(constraints=constraints, equalities=equalities)
         told = self._values(size, values, limits)
-        told = with_excess_for(self._task.algorithm, self._task.space.size, told)
+        Notice(self._is_default).give_for(self._task, told)
+        told = with_excess_for(self._task, told)
         if self._task.space.dtype == np.float32 and not checks.is_traced(values):
             precision.check_values(
                 np.asarray(_unshared(values)), self._task.sign, self._task.space.size

@@ -24,6 +24,7 @@ from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.data import MAX_RUNS
 from jaxevo.engine.plan.fingerprint import fingerprint_of
 from jaxevo.engine.plan.identity import Identity
+from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.origin import origin_in
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
 from jaxevo.engine.plan.starts import encoded
@@ -157,6 +158,8 @@ class Optimizer:
         run = checks.whole("run", run, 0, MAX_RUNS)
         start = Start(np.array([run], np.int32), setup.own_x0(task, range(run, run + 1)))
         memory.require(*memory.footprint(task))
+        self._notice = Notice(algorithm is None)
+        self._notice.give(task)
         self._tolerance, self._asked, self._is_late = float(equality_tolerance), False, False
         self._saved, self._ended, state, answers = None, None, None, {}
         if checkpoint is not None:
@@ -286,6 +289,7 @@ class Optimizer:
         if not has_failed(values.fun):
             limits = [name for name in told if name != FUN]
             refuse_other_limits(limits if self._limits is None else self._limits, limits)
+        self._notice.give_for(self._task, values)
         later.tell(answers(values))
         is_late = self._watch.is_over
         if self._saved is not None:

@@ -78,6 +78,7 @@ class _InHand:
         assert request.host is not None
         self._table, self.rows, self._watch = table, tile.rows, watch
         self._host, self._dtype, self._failures = request.host, request.task.space.dtype, failures
+        self._give_notice = functools.partial(request.notice.give_for, request.task)
         self._args = [self._host.args_for(row) for row in self.rows.tolist() if self._host.is_plain]
         self._stepper = Stepper(request.task, request.starts(tile.rows), tile.state, watch)
         self._stepper.recall(tile.rows, table.answers)
@@ -100,6 +101,7 @@ class _InHand:
     def _take_answers(self) -> None:
         if answers := self._present_step().answers(self._stepper, self._dtype):
             self._stepper.tell(answers)
+            self._give_notice(answers.values)
 
     def _plain_values(
         self, until: float, mask: np.ndarray, points: np.ndarray
@@ -222,6 +224,8 @@ def _solve(
         request = request.settled(objectives or 1)
         take_up(request.task, table)
         size, in_hand = _tile_size(request), list[_InHand]()
+    if objectives is not None:
+        request.give_notice()
 
     def begin(tile: Tile) -> _InHand:
         in_hand[:] = [each for each in in_hand if table.unfinished(each.rows)]

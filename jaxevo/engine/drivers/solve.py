@@ -194,6 +194,7 @@ def _solve_rows(
             request.host.form.recall(_known_aux(table))
             solve_on_host(request, table, rows, watch)
             return
+        request.give_notice()
         with watch.compiling():
             job = Job(request, table, rows)
         if table.unfinished(rows):

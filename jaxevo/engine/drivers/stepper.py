@@ -327,7 +327,7 @@ class Stepper:
         if not self._gives_excess:
             return values._replace(excess=None)
         if self._like is None:
-            return with_excess_for(task.algorithm, task.space.size, values)
+            return with_excess_for(task, values)
         return with_excess_like(self._like, values, np)
 
     def _after(self, answers: Answers, *, is_complete: bool) -> tuple[_Runs, Values]:

@@ -65,6 +65,7 @@ def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
 
 def solve_traced(request: Request, *, as_a_constant: bool) -> Result:
     """All runs in one program. Its derivative is an error, unless it counts as a constant."""
+    request.give_notice()
     starts = request.starts(np.arange(len(request.runs)))
     with on_mesh(request.mesh):
         task, run_args = request.replicated()

@@ -17,24 +17,32 @@ class _PolishedOfFormat2(Polished):
     def with_gradient(self) -> Self:
         return self
 
-    def takes_constraints(self, count: int, variables: int) -> bool:
-        return False
-
 
 class Origin(NamedTuple):
     algorithm: str | None  # its name, once a run has begun
     max_evals: int  # that the default was sized for
     format: int = FORMAT
+    has_only_violation: bool = False  # in its states, and not the single constraints
 
     @classmethod
     def of(cls, search: dict[str, Json]) -> "Origin":
         """From what a file holds of one search."""
         name = search["result"] and search["result"]["algorithm"]
-        return cls(name, search["first_max_evals"], search["first_format"])
+        parts = {path.rpartition("run/best/values/")[2] for path in search["state"] or ()}
+        has_only_violation = "violation" in parts and "excess" not in parts
+        return cls(name, search["first_max_evals"], search["first_format"], has_only_violation)
 
     def as_it_began(self, algorithm: Algorithm) -> Algorithm:
         is_old = self.format <= 2 and type(algorithm) is Polished
         return _PolishedOfFormat2(**vars(algorithm)) if is_old else algorithm
+
+    def hid_excess(self, algorithm: Algorithm, variables: int) -> bool:
+        """Whether the search began without single constraints that `algorithm` may take now.
+
+        Descents once took none above 100 variables or 400 constraints.
+        """
+        began_without = self.has_only_violation or isinstance(algorithm, _PolishedOfFormat2)
+        return began_without and algorithm.takes_constraints(1, variables)
 
 
 def origin_in(content: dict[str, Json] | None) -> Origin | None:

@@ -13,6 +13,7 @@ from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import under_a_transformation
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.plan.data import as_tuple, check_traceable, one_row, rows_for, run_numbers
+from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.setup import Setup, refuse_python_options
 from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.statics import Statics, is_python_number, is_untraceable
@@ -52,6 +53,7 @@ class Request:
     #: Whether `task` holds a guess at the default, because a host objective has yet to show
     #: how many values it returns.
     default_is_open: bool
+    notice: Notice
 
     @classmethod
     def of(
@@ -113,6 +115,7 @@ class Request:
             variants=(task.algorithm,),
             host=host,
             default_is_open=setup.algorithm is None,
+            notice=Notice(setup.algorithm is None),
         )
         if request.default_is_open and (count := request.objectives) is not None:
             return request.settled(count)
@@ -145,6 +148,13 @@ class Request:
             f"fun returned {what}, which will be searched as {objectives} objectives. {fix} If "
             "they are objectives, name an algorithm, such as algorithm=je.NSGA3()."
         )
+
+    def give_notice(self) -> None:
+        """Warn of how the search is weaker at its size, as far as tracing has shown that."""
+        traces = (f for f in self.task.functions.values() if isinstance(f, TracedFunction))
+        limits = [each for f in traces for each in f.code.outputs.limits.items()]
+        count = sum(part.size * (2 if name == "equalities" else 1) for name, part in limits)
+        self.notice.give(self.task, count)
 
     @property
     def outputs(self) -> Outputs:

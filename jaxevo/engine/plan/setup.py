@@ -141,6 +141,7 @@ class Setup:
             stall=jax.tree.map(in_dtype, self.stall),
             noise=self.noise,
             is_fit=self.is_fit,
+            hides_excess=self.origin is not None and self.origin.hid_excess(algorithm, space.size),
             log_rows=self.max_evals if self.keep_points else 0,
         )
         _check_first_population(task, starts)

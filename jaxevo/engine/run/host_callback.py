@@ -65,4 +65,4 @@ def traced_values(
     operands = functions, task.equality_tolerance, points, keys, data, mask
     # How many constraints there are cannot be known here, so their violation stands for them.
     values = jax.pure_callback(callback, shapes, *operands, vmap_method="sequential")
-    return with_excess_for(task.algorithm, task.space.size, values)
+    return with_excess_for(task, values)

@@ -44,7 +44,7 @@ def values_at(task: Task, run_args: Args, x: PyTree, key: Array | None = None) -
 
 def values(task: Task, run_args: Args, genome: Array, key: Array | None = None) -> Values:
     found = values_at(task, run_args, task.space.decode(genome), key)
-    return with_excess_for(task.algorithm, task.space.size, found)
+    return with_excess_for(task, found)
 
 
 @full_precision()

@@ -68,6 +68,8 @@ class Task:
     log_rows: int = dataclasses.field(default=0, metadata={"static": True})
     #: Whether the objective is a sum of squares, with its residuals as aux.
     is_fit: bool = dataclasses.field(default=False, metadata={"static": True})
+    #: Whether the algorithm is kept from the single constraints, as it was when the search began.
+    hides_excess: bool = dataclasses.field(default=False, metadata={"static": True})
     #: How the slots of a step are shared out among devices, if they are.
     slots: jax.sharding.Sharding | None = dataclasses.field(default=None, metadata={"static": True})
     #: A `Function` is called on the host. With None, values come from outside.
@@ -90,6 +92,10 @@ class Task:
     def functions(self) -> dict[str, Any]:
         """The user's, by the name of their field. Those that were not given are left out."""
         return {name: getattr(self, name) for name in _FUNCTIONS if getattr(self, name) is not None}
+
+    def gives_excess(self, count: int) -> bool:
+        """Whether the algorithm gets the single values of that many constraints."""
+        return not self.hides_excess and self.algorithm.takes_constraints(count, self.space.size)
 
     @property
     def sign(self) -> int:

@@ -16,6 +16,7 @@ from jaxevo._core.cost import infeasible_cost, infeasible_floor
 from jaxevo.algorithms import Algorithm, abilities
 from jaxevo.algorithms.newton.marquardt import Normal
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE
+from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage import trees
 from jaxevo.fast import choose
 from jaxevo.types import AnyArray, PyTree, Scalar
@@ -125,13 +126,12 @@ def _total_violation(excess: AnyArray, dtype: np.dtype, xp: ModuleType) -> Array
     return xp.where(xp.isnan(total), np.inf, kept).astype(dtype)
 
 
-def with_excess_for(algorithm: Algorithm, variables: int, values: Values) -> Values:
+def with_excess_for(task: Task, values: Values) -> Values:
     """`values` as the algorithm is to get them: with the single constraints only if it asks."""
     if values.violation is None:
         return values
     excess = values.violation[..., None] if values.excess is None else values.excess
-    taken = algorithm.takes_constraints(excess.shape[-1], variables)
-    return values._replace(excess=excess if taken else None)
+    return values._replace(excess=excess if task.gives_excess(excess.shape[-1]) else None)
 
 
 def with_excess_like(like: Values, values: Values, xp: ModuleType = jnp) -> Values:
