@@ -39,6 +39,7 @@ def test_the_compact_form_is_the_textbook_update_of_its_diagonal(x64):
     np.testing.assert_allclose(jax.jit(jax.vmap(compact.times))(np.eye(6)), b, atol=1e-10)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize("form", [LargeHessian, Compact])
 def test_the_large_program_has_scipys_solution(form, x64):
     @jax.jit
@@ -80,6 +81,7 @@ def on_a_simplex(n):
     return problem, weights @ (best - centre) ** 2
 
 
+@pytest.mark.alternating
 def test_a_thousand_variables_on_a_simplex(layout):
     problem, least = on_a_simplex(1000)
     result = je.minimize(**problem, algorithm=je.SQP(), key=0, runs=2, max_evals=80)
@@ -143,6 +145,7 @@ def by_ask_tell():
     search.tell(search.init(0, search.first(0), np.ones(2), **TOLD), np.ones(2), **TOLD)
 
 
+@pytest.mark.halved
 @pytest.mark.parametrize(
     "search",
     [by_minimize, lambda: by_minimize(je.host(sphere)), by_optimizer, by_ask_tell],
