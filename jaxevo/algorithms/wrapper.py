@@ -27,6 +27,7 @@ class Wrapper(
     able.HasCentre,
     able.HasPosition,
     able.SpansSteps,
+    able.Weakens,
     able.HasTraits,
 ):
     """An algorithm that hands all that you do not override to another `algorithm`.
@@ -82,6 +83,9 @@ class Wrapper(
     def for_workers(self, workers: int, variables: int) -> Self:
         inner = able.for_workers(self.algorithm, workers, variables)
         return self if inner is self.algorithm else dataclasses.replace(self, algorithm=inner)
+
+    def weaknesses(self, sizes: able.Sizes) -> list[str]:
+        return able.weaknesses(self.algorithm, sizes)
 
     def search_space(self, space: Space) -> Space:
         return self.algorithm.search_space(space)

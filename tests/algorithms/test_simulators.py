@@ -8,9 +8,9 @@ import pytest
 from scipy import optimize
 
 import jaxevo as je
-from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.interpolation import fitted
 from jaxevo.algorithms.newton.region import Quadratic, Region
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.spaces import Reals
 from tests.helpers import assert_same_bits, interrupted
 
@@ -76,8 +76,13 @@ def bowl(x):
 
 @pytest.mark.parametrize(
     ("kind", "least", "most"),
-    [("exact", 0, 0), ("six digits", 1e-4, 4e-3), ("jitter", 2e-5, 2e-4), ("rounded inputs", 1e-4, 0.1)],
-)  # fmt: skip
+    [
+        ("exact", 0, 0),
+        ("six digits", 1e-4, 4e-3),
+        ("jitter", 2e-5, 2e-4),
+        ("rounded inputs", 1e-4, 0.1),
+    ],
+)
 def test_the_resolution_is_that_of_the_values_whatever_the_block(kind, least, most):
     x, found = np.linspace(0.0123, 1, 6), []
     for block in 3, 9:

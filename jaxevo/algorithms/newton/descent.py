@@ -6,8 +6,8 @@ the step that its model likes best, and searches along that. With no constraints
 Without exact gradients, the first is taken from wide probes on both sides. They see past small
 ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
 suspected: exact ones that fail at the very start give way to forward differences, and those to
-central ones. After that the descent is over. Differences are sized by the function's resolution, which
-is measured before a run's first forward ones, and whenever they fail.
+central ones. After that the descent is over. Differences are sized by the function's resolution,
+which is measured before a run's first forward ones, and whenever they fail.
 
 Spare workers probe around each trial, so that its gradient is under way if it is accepted.
 """
@@ -21,12 +21,12 @@ from jax import Array
 
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
-from jaxevo.algorithms.newton.curvature import Curvature, Hessian, dot, form_for
+from jaxevo.algorithms.newton.curvature import Curvature, dot, form_for
 from jaxevo.algorithms.newton.differences import CENTRAL, EXACT, FORWARD, WIDE, Probes
-from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.line import Line
 from jaxevo.algorithms.newton.point import Point, finite, values_in
-from jaxevo.algorithms.newton.subproblem import bounded_step, constrained_step
+from jaxevo.algorithms.newton.resolution import Resolution
+from jaxevo.algorithms.newton.subproblem import Footing
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.fast.linalg import row_sums, weighted_sum
 from jaxevo.spaces import Reals
@@ -71,7 +71,7 @@ class Descent(NamedTuple):
             line=Line.along(zeros, jnp.zeros((), x.dtype)),
             probes=Probes.blank(here, len(like.x)),
             resolution=Resolution.unknown(here.values),
-            curvature=form_for(len(x), here.is_constrained).fresh(zeros),
+            curvature=form_for(len(x), len(none)).fresh(zeros),
             duals=Duals(none, none, none),
             free=jnp.ones(len(x), bool),
             reach=reach,
@@ -100,9 +100,7 @@ class Descent(NamedTuple):
         trial = alone(x, block)
         if workers > 1:
             points, mask = self._ahead(genes, x).points(x, block, self._next_source)
-            trial = choose(
-                self.source == EXACT, trial, (points, mask & (np.arange(block) < workers))
-            )
+            trial = choose(self._probes_ahead, (points, mask & (np.arange(block) < workers)), trial)
         probes = self.probes.points(self.found.x, block, self.source)
         rungs = self.resolution.points(genes, self.found.x, block)
         return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
@@ -115,16 +113,20 @@ class Descent(NamedTuple):
         later = update_if(self.phase == SEARCHING, tried, later)
         if workers > 1:
             ahead = self._ahead(genes, batch.x[0])
-            is_of_use = (self.phase == SEARCHING) & (later.phase == PROBING)
+            is_of_use = self._probes_ahead & (later.phase == PROBING)
             is_of_use &= (later.source == self._next_source) & jnp.all(later.found.x == batch.x[0])
             later = update_if(is_of_use, lambda self: self._probed(ahead, rows[:workers]), later)
         return update_if(later.phase == STEPPING, lambda self: self._stepped(genes), later)
 
     @property
     def _next_source(self) -> Array:
-        """If the trial gains. Only the first point gets wide probes."""
-        is_past = (self.source == WIDE) & (self.here.values[0] < jnp.inf)
-        return jnp.where(is_past, FORWARD, self.source)
+        """If a trial after the first gains. Only the first point gets wide probes."""
+        return jnp.where(self.source == WIDE, FORWARD, self.source)
+
+    @property
+    def _probes_ahead(self) -> Array:
+        """The first point goes alone, since it may well have no value."""
+        return (self.phase == SEARCHING) & (self.source != EXACT) & (self.here.values[0] < jnp.inf)
 
     def _around(self, genes: Reals, point: Point, source: Array) -> Probes:
         diagonal = jnp.where(self.learnt > 0, self.curvature.diagonal, 0)
@@ -251,17 +253,13 @@ class Descent(NamedTuple):
         """At `found`, whose gradients are in, with the next step to search along."""
         later, here = self._learning(), self.found
         later = later._replace(here=here, phase=jnp.int32(SEARCHING))
-        if not isinstance(later.curvature, Hessian):
-            step, free = bounded_step(genes, here, later.curvature)
+        at = Footing(genes, here, self.here, self.duals.multipliers, self.phase == STEPPING)
+        step, free, multipliers, worth, margins = later.curvature.proposal(at)
+        if not here.is_constrained:
             return later._replace(line=Line.along(step, dot(here.gradient, step)), free=free)
 
-        rounding = max(2 * float(np.finfo(genes.dtype).eps), 1e-12)
-        margins = finite(rounding * row_sums(jnp.abs(here.slopes[1:] * here.x[None])))
         excess = here.values[1:] + margins
-        last = jnp.max(finite(jnp.abs(here.x - self.here.x) / genes.width))
-        radius = genes.width * jnp.where(last > 0, jnp.clip(100 * last, 1e-6, 1), 1)
-        step, multipliers = constrained_step(genes, here, later.curvature.matrix, excess, radius)
-        weights = jnp.maximum(2 * multipliers, multipliers + self.duals.weights / 2)
+        weights = jnp.maximum(2 * worth, worth + self.duals.weights / 2)
         foreseen = excess + row_sums(here.slopes[1:] * step[None])
         relief = jnp.maximum(excess, 0) - jnp.maximum(foreseen, 0)
         slope = dot(here.gradient, step) - dot(weights, relief)  # eq. 18.29

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.point import Point, finite
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.fast import take
 from jaxevo.fast.indexing import with_rows_from
 from jaxevo.spaces import Reals

@@ -4,8 +4,8 @@ The residuals r and their Jacobian J give the model |r + J s|^2 of the cost afte
 damping term keeps the step where the model holds, and follows how well the last one was foreseen
 (Nielsen, 1999).
 
-Without an exact Jacobian, a run's first descent measures the resolution of the residuals, which sizes
-all differences. Spare workers probe around each trial.
+Without an exact Jacobian, a run's first descent measures the resolution of the residuals, which
+sizes all differences. Spare workers probe around each trial.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
 from jaxevo.algorithms.newton.curvature import dot
 from jaxevo.algorithms.newton.differences import both_sides
-from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.point import finite
+from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.fast import choose, compute_once, outer_sum, take, update_if
 from jaxevo.fast.linalg import diagonal_of, solve_positive, weighted_sum
 from jaxevo.spaces import Reals
@@ -139,7 +139,9 @@ class Marquardt(NamedTuple):
         if self.differences is None:
             return alone(self.trial, block)
         x, mask = self._ahead(genes).points(self.trial, block)
-        trial = x, mask & (np.arange(block) < workers)
+        trial = choose(
+            self._probes_ahead, (x, mask & (np.arange(block) < workers)), alone(self.trial, block)
+        )
         probes = self.differences.points(self.x, block)
         rungs = self.differences.resolution.points(genes, self.x, block)
         return choose(self.phase == PROBING, probes, choose(self.phase == MEASURING, rungs, trial))
@@ -151,6 +153,11 @@ class Marquardt(NamedTuple):
         else:
             later = self._by_differences(genes, batch, incumbent, workers)
         return update_if(later.phase == STEPPING, lambda self: self._stepped(genes), later)
+
+    @property
+    def _probes_ahead(self) -> Array:
+        """The first point goes alone, since it may well have no value."""
+        return self.cost < jnp.inf
 
     def _ahead(self, genes: Reals) -> _Differences:
         """Those of the trial, which comes before them."""
@@ -176,6 +183,7 @@ class Marquardt(NamedTuple):
         def tried(self: Marquardt) -> Marquardt:
             later, ahead = self._tried(batch, incumbent), self._ahead(genes)
             ahead = ahead._replace(residuals=rows[0]).told(rows[:workers])
+            ahead = ahead._replace(done=jnp.where(self._probes_ahead, ahead.done, 0))
             is_taken = (later.cost < self.cost) & ~later.is_over
             phase = jnp.where(ahead.resolution.is_measured, PROBING, MEASURING).astype(np.int32)
             return choose(is_taken, later._replace(differences=ahead, phase=phase), later)

@@ -95,7 +95,9 @@ class TrustRegion(NamedTuple):
             x = jnp.where(slots[:, None] > 0, self.region.points(near), x)
         first = designs.on_the_axes(genes, self.trial, _FIRST * self.reach, self.asked + slots - 1)
         rounds = jnp.where(is_opening, (genes.size - self.asked) // workers + 1, 1)
-        return genes.clip(choose(is_opening, first, x)), slots < rounds * workers
+        # The first point goes alone, since it may well have no value.
+        count = jnp.where(self.cost < jnp.inf, rounds * workers, 1)
+        return genes.clip(choose(is_opening, first, x)), slots < count
 
     def tell(self, genes: Reals, batch: Batch, incumbent: Array, workers: int) -> "TrustRegion":
         """Take a block's values. A descent that is settling far above `incumbent` ends early."""
@@ -125,7 +127,7 @@ class TrustRegion(NamedTuple):
             failures=jnp.where(moves, 0, self.failures + is_too_large),
             idle=jnp.where(is_idle, self.idle + is_trial, 0),
         )
-        is_open = later.asked > genes.size
+        is_open = (later.asked > genes.size) | (cost == jnp.inf)
         return update_if(is_open, lambda self: self._stepped(genes, factor, failed), later)
 
     def _stepped(self, genes: Reals, factor: Array, failed: Array) -> "TrustRegion":
