@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jaxevo as je
 from jaxevo.algorithms.newton.interpolation import fitted
-from jaxevo.algorithms.newton.region import Quadratic, Region
+from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.spaces import Reals
 from tests.helpers import assert_same_bits, interrupted
@@ -30,13 +30,13 @@ def box(n, bound):
 
 def random_quadratic(rng, n):
     root = rng.normal(size=(n, n))
-    return Quadratic(rng.normal(size=n), root + root.T)
+    return QuadraticModel(rng.normal(size=n), root + root.T)
 
 
 def test_enough_points_give_the_quadratic_and_too_few_show_what_is_missing(layout):
     rng, fit = np.random.default_rng(0), jax.jit(fitted)
     (gradient, hessian), z = random_quadratic(rng, 3), rng.normal(size=(14, 3)) / 300
-    blank, is_free = Quadratic(np.zeros(3), np.zeros((3, 3))), np.ones(3, bool)
+    blank, is_free = QuadraticModel(np.zeros(3), np.zeros((3, 3))), np.ones(3, bool)
     rises = z @ gradient + np.sum(z @ hessian * z, axis=1) / 2
     found = fit(blank, z, np.where(np.arange(14) == 5, np.inf, rises), is_free)
     np.testing.assert_allclose(found.model.gradient, gradient, atol=1e-4)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo.algorithms.newton.point import finite
-from jaxevo.algorithms.newton.region import Quadratic, Region
+from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.fast import compute_once, index_of_max, order, outer_sum, take
 from jaxevo.fast.linalg import diagonal_of, row_sums, solve_positive, weighted_sum
 
@@ -50,12 +50,12 @@ class Known(NamedTuple):
 
 
 class Fit(NamedTuple):
-    model: Quadratic
+    model: QuadraticModel
     variance: Array  # the greatest of a slope
     unexplored: Array  # the unit direction in which a point would lower that most
 
 
-def fitted(model: Quadratic, z: Array, rises: Array, is_free: Array) -> Fit:
+def fitted(model: QuadraticModel, z: Array, rises: Array, is_free: Array) -> Fit:
     """`model`, corrected by the `rises` of the cost at the rows of `z`. Those of inf are unused."""
     is_used, eps = rises < jnp.inf, float(np.finfo(z.dtype).eps)
     linear = eps ** (-1 / 3)  # as good as no prior for the slopes, with digits left for the rest
@@ -70,7 +70,9 @@ def fitted(model: Quadratic, z: Array, rises: Array, is_free: Array) -> Fit:
     solved = compute_once(jax.vmap(solve_positive, (None, 0))(compute_once(covariance), rights))
     weights, identity = solved[0], jnp.eye(z.shape[1], dtype=z.dtype)
     half = outer_sum(weights[:, None] * z, z) + _ROUND * jnp.sum(weights * squares) * identity
-    later = Quadratic(model.gradient + linear * weighted_sum(weights, z), model.hessian + 2 * half)
+    later = QuadraticModel(
+        model.gradient + linear * weighted_sum(weights, z), model.hessian + 2 * half
+    )
 
     of_slopes = linear * (identity - linear * outer_sum(solved[1:].T, z))
     variances = jnp.where(is_free, diagonal_of(of_slopes), 0)

@@ -20,7 +20,7 @@ _RESHAPING = 0.3  # at each step; faster would follow the errors of the Hessian
 _NEARLY_LINEAR = 0.1  # a squared curvature below this share of the squared slope shapes nothing
 
 
-class Quadratic(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The change of the cost after a step z: `gradient @ z + z @ hessian @ z / 2`."""
 
     gradient: Array
@@ -30,16 +30,16 @@ class Quadratic(NamedTuple):
         """For each row of `z`."""
         return row_sums(z * (self.gradient[None] + outer_sum(z.T, self.hessian) / 2))
 
-    def moved(self, z: Array) -> "Quadratic":
+    def moved(self, z: Array) -> "QuadraticModel":
         """The same function, around `z`."""
         return self._replace(gradient=self.gradient + weighted_sum(z, self.hessian))
 
-    def along(self, axes: Array) -> "Quadratic":
+    def along(self, axes: Array) -> "QuadraticModel":
         """The same function, in coordinates whose unit steps are the rows of `axes`."""
         hessian = outer_sum(axes.T, outer_sum(self.hessian, axes.T))
-        return Quadratic(weighted_sum(self.gradient, axes.T), (hessian + hessian.T) / 2)
+        return QuadraticModel(weighted_sum(self.gradient, axes.T), (hessian + hessian.T) / 2)
 
-    def normalised(self) -> "Quadratic":
+    def normalised(self) -> "QuadraticModel":
         """With entries of at most 1, whose squares neither overflow nor vanish."""
         size = jnp.maximum(jnp.max(jnp.abs(self.gradient)), jnp.max(jnp.abs(self.hessian)))
         return compute_once(jax.tree.map(lambda part: finite(part / size), self))
@@ -68,7 +68,7 @@ class Region(NamedTuple):
         """About how far it reaches in each variable."""
         return jnp.max(jnp.abs(self.axes), axis=0)
 
-    def reshaped(self, model: Quadratic, factor: Array) -> tuple["Region", Quadratic]:
+    def reshaped(self, model: QuadraticModel, factor: Array) -> tuple["Region", QuadraticModel]:
         """Larger by `factor`, and narrower where the `model` curves most; and the model there.
 
         Step by step the Hessian's eigenvalues become alike in size, so that an ill-conditioned
@@ -83,7 +83,7 @@ class Region(NamedTuple):
         axes, inverse = outer_sum(change.T, self.axes), outer_sum(self.inverse.T, narrowing)
         return Region(self.centre, axes, inverse), model.along(change)
 
-    def best_point(self, genes: Reals, model: Quadratic) -> Array:
+    def best_point(self, genes: Reals, model: QuadraticModel) -> Array:
         """Where the `model` is least, in the region and within the bounds: section 4.3.
 
         A damping shortens Newton's step until it fits. A variable that then passes a bound is held

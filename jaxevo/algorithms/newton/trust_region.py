@@ -19,7 +19,7 @@ from jaxevo.algorithms.newton import designs
 from jaxevo.algorithms.newton.curvature import dot
 from jaxevo.algorithms.newton.interpolation import Fit, Known, fitted
 from jaxevo.algorithms.newton.point import finite
-from jaxevo.algorithms.newton.region import Quadratic, Region
+from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.spaces import Reals
 
@@ -42,7 +42,7 @@ class TrustRegion(NamedTuple):
 
     region: Region
     cost: Array  # at its centre, the best point so far
-    model: Quadratic
+    model: QuadraticModel
     known: Known
     trial: Array
     foreseen: Array  # the gain there
@@ -62,7 +62,7 @@ class TrustRegion(NamedTuple):
         return cls(
             region=region,
             cost=cost,
-            model=Quadratic(jnp.zeros_like(x), jnp.zeros_like(region.axes)),
+            model=QuadraticModel(jnp.zeros_like(x), jnp.zeros_like(region.axes)),
             known=Known.none(x).and_nearest_of(Known(like.x, like.cost), region),
             trial=x,
             foreseen=jnp.zeros_like(cost),
