@@ -38,6 +38,7 @@ nav:
       - fitting.md
       - fronts.md
       - discrete.md
+      - simulators.md
       - noise.md
       - networks.md
       - gradients.md
