@@ -38,12 +38,12 @@ def test_enough_points_give_the_quadratic_and_too_few_show_what_is_missing(layou
     (gradient, hessian), z = random_quadratic(rng, 3), rng.normal(size=(14, 3)) / 300
     blank, is_free = QuadraticModel(np.zeros(3), np.zeros((3, 3))), np.ones(3, bool)
     rises = z @ gradient + np.sum(z @ hessian * z, axis=1) / 2
-    found = fit(blank, z, np.where(np.arange(14) == 5, np.inf, rises), is_free)
+    found = fit(blank, z, np.where(np.arange(14) == 5, np.inf, rises), is_free, False)
     np.testing.assert_allclose(found.model.gradient, gradient, atol=1e-4)
     np.testing.assert_allclose(found.model.hessian, hessian, atol=0.02)
 
     normal = np.array([2, -1, 2]) / 3
-    flat = fit(blank, z - np.outer(z @ normal, normal), rises, is_free)
+    flat = fit(blank, z - np.outer(z @ normal, normal), rises, is_free, False)
     assert found.variance < 1e-3 < 1e3 < flat.variance
     assert abs(flat.unexplored @ normal) == pytest.approx(1)
 

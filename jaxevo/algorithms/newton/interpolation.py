@@ -55,14 +55,19 @@ class Fit(NamedTuple):
     unexplored: Array  # the unit direction in which a point would lower that most
 
 
-def fitted(model: QuadraticModel, z: Array, rises: Array, is_free: Array) -> Fit:
-    """`model`, corrected by the `rises` of the cost at the rows of `z`. Those of inf are unused."""
+def fitted(model: QuadraticModel, z: Array, rises: Array, is_free: Array, is_first: Array) -> Fit:
+    """`model`, corrected by the `rises` of the cost at the rows of `z`. Those of inf are unused.
+
+    The first fit puts all that it can on the Hessian's diagonal, and so solves a separable bowl.
+    """
     is_used, eps = rises < jnp.inf, float(np.finfo(z.dtype).eps)
     linear = eps ** (-1 / 3)  # as good as no prior for the slopes, with digits left for the rest
+    separable = jnp.where(is_first, linear, 1).astype(z.dtype)
     z = compute_once(jnp.where(is_used[:, None], z, 0))
     inner, squares = outer_sum(z.T, z.T), compute_once(row_sums(z * z))
     covariance = inner * (linear + inner * (1 + _CUBIC * inner))
     covariance += _ROUND * squares[:, None] * squares[None]
+    covariance += separable * outer_sum(z.T**2, z.T**2)
     own = _HIGHER * squares**4 + 100 * eps * linear * squares + ~is_used
     covariance += jnp.where(jnp.eye(len(z), dtype=bool), own[None], 0)
 
@@ -70,6 +75,7 @@ def fitted(model: QuadraticModel, z: Array, rises: Array, is_free: Array) -> Fit
     solved = compute_once(jax.vmap(solve_positive, (None, 0))(compute_once(covariance), rights))
     weights, identity = solved[0], jnp.eye(z.shape[1], dtype=z.dtype)
     half = outer_sum(weights[:, None] * z, z) + _ROUND * jnp.sum(weights * squares) * identity
+    half += separable * weighted_sum(weights, z**2) * identity
     later = QuadraticModel(
         model.gradient + linear * weighted_sum(weights, z), model.hessian + 2 * half
     )

@@ -2,7 +2,7 @@
 
 The model reuses every point, so a step takes one evaluation where differences take n. Its points
 are as far apart as its steps are long, so it sees past rounding and jitter until it is down to
-them. After a point along each axis, it tries the model's best point in the region, and grows or
+them. After two points on each axis, it tries the model's best point in the region, and grows or
 shrinks the region by how well that was foreseen (algorithm 4.1). If a trial fails while a slope is
 uncertain, it explores that slope in place of shrinking. Spare workers explore around each trial.
 """
@@ -94,7 +94,7 @@ class TrustRegion(NamedTuple):
             near = designs.around_a_step(z, _SPREAD * _length(z), slots - 1, self.steps)
             x = jnp.where(slots[:, None] > 0, self.region.points(near), x)
         first = designs.on_the_axes(genes, self.trial, _FIRST * self.reach, self.asked + slots - 1)
-        rounds = jnp.where(is_opening, (genes.size - self.asked) // workers + 1, 1)
+        rounds = jnp.where(is_opening, (2 * genes.size - self.asked) // workers + 1, 1)
         # The first point goes alone, since it may well have no value.
         count = jnp.where(self.cost < jnp.inf, rounds * workers, 1)
         return genes.clip(choose(is_opening, first, x)), slots < count
@@ -127,14 +127,16 @@ class TrustRegion(NamedTuple):
             failures=jnp.where(moves, 0, self.failures + is_too_large),
             idle=jnp.where(is_idle, self.idle + is_trial, 0),
         )
-        is_open = (later.asked > genes.size) | (cost == jnp.inf)
+        is_open = (later.asked > 2 * genes.size) | (cost == jnp.inf)
         return update_if(is_open, lambda self: self._stepped(genes, factor, failed), later)
 
     def _stepped(self, genes: Reals, factor: Array, failed: Array) -> "TrustRegion":
         """With the region grown by `factor`, the model fitted, and the next point to ask for."""
         region, model = compute_once(self.region.reshaped(self.model, factor))
         rises, eps = self.known.cost - self.cost, float(np.finfo(genes.dtype).eps)
-        fit = compute_once(fitted(model, region.places(self.known.x), rises, self.reach > 0))
+        fit = compute_once(
+            fitted(model, region.places(self.known.x), rises, self.reach > 0, self.phase == OPENING)
+        )
         trial = region.best_point(genes, fit.model)
         foreseen = finite(-fit.model.at(region.places(trial[None]))[0])
 
