@@ -21,6 +21,16 @@ from jaxevo.studies.names import algorithm_named
 TARGETS = np.logspace(2, -8, 51)
 
 
+def batched(problems: list) -> object:
+    """One host objective for runs on different `problems`, each with its index as an argument."""
+
+    def values(x, which):
+        rows = zip(which.tolist(), np.asarray(x, float), strict=True)
+        return np.array([problems[each](row) for each, row in rows])
+
+    return je.host(values, batched=True)
+
+
 def least_values(name: str, problems: list, n: int, budgets: list[int], dtype: str, key: int):
     """By budget and by problem. A peer runs once, since its steps do not depend on the budget."""
     if name in PEERS:
@@ -30,7 +40,7 @@ def least_values(name: str, problems: list, n: int, budgets: list[int], dtype: s
     for budget in budgets:
         # The search sees the raw values; the optimum is used only for the score.
         result = je.minimize(
-            je.host(lambda x, which: problems[which](x)),
+            batched(problems),
             je.Box(-5, 5, shape=n, dtype=dtype),
             key=key,
             algorithm=None if name == "default" else algorithm_named(name, {}),

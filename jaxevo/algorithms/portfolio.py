@@ -1,7 +1,8 @@
-"""CMA-ES restarted at many scales, and a search along the axes. `stages.py` has their order."""
+"""CMA-ES restarted at many scales, and searches of few variables. `stages.py` has their order."""
 
 import functools
 import typing
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,18 @@ from jaxevo.algorithms.abilities import Absorbs, PlansBudget, SpansSteps
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import best_of, better_of
 from jaxevo.algorithms.cma import usual_population
-from jaxevo.algorithms.searchers import ByCMA, Context, Searcher, Searchers
-from jaxevo.algorithms.stages import AXES, FIRST, STAGES, Plan, Situation, wide_reach
+from jaxevo.algorithms.searchers import Context, Searcher, Searchers
+from jaxevo.algorithms.stages import (
+    AXES,
+    FIRST,
+    GROUP,
+    GROUPING,
+    STAGES,
+    Plan,
+    Situation,
+    Stage,
+    wide_reach,
+)
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
@@ -28,24 +39,28 @@ class State(NamedTuple):
 
 
 def _is_active(searcher: Searcher, stage: Array) -> Array:
-    own = [FIRST] * isinstance(searcher, ByCMA)
-    own += [each.number for each in STAGES if isinstance(searcher, each.searcher)]
+    own = [each.number for each in STAGES if isinstance(searcher, each.searcher)]
     return functools.reduce(jnp.logical_or, [stage == number for number in own])
 
 
 class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
     """The global half of the default, `Relay`. It needs neither a gradient nor smoothness.
 
-    1. CMA-ES from the best of the first population, until it converges.
-    2. A global search along each axis from the best point, for as long as that finds new basins.
-    3. Restarts of CMA-ES, which share the budget evenly between growing populations and small
+    1. If the budget allows, a test of which variables interact. It takes 2 n evaluations if all
+       do, and at most a tenth of the budget.
+    2. CMA-ES from the best of the first population, until it converges.
+    3. If the objective is a sum over groups of variables: differential evolution in each small
+       group, until a lap of them gains nothing. It comes before 2 if every group is small.
+    4. A global search along each axis from the best point, for as long as that finds new basins.
+       It comes before 2 if no variables interact.
+    5. Restarts of CMA-ES, which share the budget evenly between growing populations and small
        ones. Half of the small ones start at random orders of magnitude from zero, or from the
        bound nearest it. A run that is settling far above the best value is dropped early.
-    4. With the last tenth of the budget, a local run from the best point, if it needs one.
+    6. With the last tenth of the budget, a local run from the best point, if it needs one.
 
-    Above 100 variables CMA-ES learns only their scales. The history holds the `stage`: 0 and 1
-    for the first two, 2 for a local run after them, 3 and 4 for small and large restarts, and 5
-    for the finish.
+    Above 100 variables CMA-ES learns only their scales. The history holds the `stage`: 0 for the
+    first CMA-ES, 1 for the axes, 2 for a local run after them, 3 and 4 for small and large
+    restarts, 5 for the finish, 6 for the test, and 7 for a group.
 
     Args:
         population: Points in each ask, and the smallest population; 4 + 3 ln n by default.
@@ -58,6 +73,10 @@ class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
     population: int | None = size(None, 2, 10_000)
 
     _passes: ClassVar[int] = 1  # over all axes in vain, before a fruitful search along them ends
+
+    @property
+    def _stages(self) -> tuple[Stage, ...]:
+        return STAGES
 
     def _cuts_short(self, genes: Reals, plan: Plan, left: Array) -> Array:
         """Whether a run of CMA-ES is to end before it has converged."""
@@ -72,16 +91,18 @@ class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
     def init(self, key: Array, genes: Reals, batch: Batch) -> State:
         context, kinds = self._context(genes, best_of(batch)), typing.get_type_hints(Searchers)
         searchers = Searchers(*(kind.first(context, wide_reach(genes)) for kind in kinds.values()))
-        left, zero, one = jnp.int32(batch.evals_left), jnp.int32(0), jnp.int32(1)
-        reserve = left // schedule.FINISH_PARTS
-        plan = Plan(jnp.int32(FIRST), left, reserve, zero, one, zero, jnp.array(False))
-        return State(context.best, searchers, plan)
+        plan = Plan.start(jnp.int32(batch.evals_left), context.best.cost)
+        now = Situation.of(context, searchers, plan, jnp.array(False), jnp.zeros((3, genes.size)))
+        # The searchers of these two stand ready.
+        opening = [each for each in self._stages if each.number in (GROUPING, FIRST)]
+        return State(context.best, searchers, plan.entered(_first_that_applies(opening, now)))
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         context, later = self._context(genes, state.best), []
         asked: PyTree = None
         for each in state.searchers:
-            *asked, own = each.ask(key, context, _is_active(each, state.plan.stage), asked)
+            x, mask, own = each.ask(key, context, _is_active(each, state.plan.stage), asked)
+            asked = x, mask
             later.append(own)
         return asked[0], asked[1], state._replace(searchers=Searchers._make(later))
 
@@ -106,8 +127,8 @@ class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
 
         def next_stage(state: State) -> State:
             u = random.uniform(key, (3, genes.size), genes.dtype)
-            own = context._replace(best=state.best)
-            return _begun(Situation(own, state.searchers, state.plan.closed(left), is_late, u))
+            own, plan = context._replace(best=state.best), state.plan.closed(left, state.best.cost)
+            return _begun(self._stages, Situation.of(own, state.searchers, plan, is_late, u))
 
         state = State(context.best, searchers._replace(by_cma=by_cma), plan)
         return update_if(is_over | (is_late & ~leads), next_stage, state)
@@ -119,11 +140,13 @@ class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
         return State(better_of(best_of(batch), state.best), state.searchers, plan)
 
     def is_past_opening(self, state: State) -> Array:
-        return state.plan.stage > AXES
+        return (state.plan.stage > AXES) & (state.plan.stage != GROUPING)
 
     def has_moved_on(self, before: State, after: State) -> Array:
-        """Whether a tell has begun another stage."""
-        return before.plan.began != after.plan.began
+        """Whether a tell has begun another stage, after one that may leave a point to polish."""
+        was, now = before.plan.stage, after.plan.stage
+        goes_on = (was == GROUPING) | ((was == GROUP) & (now == GROUP))
+        return (before.plan.began != after.plan.began) & ~goes_on
 
     def is_mid_generation(self, state: State) -> Array:
         return ~state.searchers.by_cma.cma.samples.is_empty
@@ -142,17 +165,24 @@ class Portfolio(Algorithm[State], Absorbs, PlansBudget, SpansSteps):
         return {"stage": state.plan.stage}
 
 
-def _begun(now: Situation) -> State:
-    """The first of the stages that applies."""
-    *others, last = STAGES
-    number = jnp.int32(last.number)
-    for stage in reversed(others):
+def _first_that_applies(stages: Sequence[Stage], now: Situation) -> Array:
+    """Its number. The last one is taken in any case."""
+    number = jnp.int32(stages[-1].number)
+    for stage in reversed(stages[:-1]):
         number = jnp.where(stage.when(now), stage.number, number)
-    number, start = compute_once(number), last.start(now)
-    for stage in others:
+    return compute_once(number)
+
+
+def _begun(stages: Sequence[Stage], now: Situation) -> State:
+    """With the next stage's searcher started. The others keep what they have found."""
+    number, start = _first_that_applies(stages, now), stages[-1].start(now)
+    for stage in stages[:-1]:
         start = choose(number == stage.number, stage.start(now), start)
-    searchers = Searchers._make(each.started(now.context, start) for each in now.searchers)
-    return State(now.context.best, searchers, now.plan.opened(number, start))
+    searchers = Searchers._make(
+        choose(_is_active(each, number), each.started(now.context, start), each)
+        for each in now.searchers
+    )
+    return State(now.context.best, searchers, now.plan_with(number, start))
 
 
 class Explorer(Portfolio):

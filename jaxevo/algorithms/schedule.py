@@ -1,7 +1,7 @@
 """The constants of the default on a `Box`, each with its reason.
 
-They were measured with `benchmarks/bbob.py`, `nist.py` and `cec2006.py`. `stages.py` has the order
-of the global search, and `relay.py` puts descents between its steps.
+They were measured with `benchmarks/bbob.py`, `cec.py`, `nist.py` and `cec2006.py`. `stages.py` has
+the order of the global search, and `relay.py` puts descents between its steps.
 """
 
 from jaxevo.algorithms.starts import ANYWHERE, BASIN, PART_ANYWHERE, PART_SMALL, SMALL
@@ -18,6 +18,13 @@ NEAR_PARTS = 500  # a local run's first step is the range over this, to stay in 
 SMALL_DEPTH = 3  # a small run's step is down to exp(-this) of a wide one, to try many scales
 LARGE_GENERATIONS = 100, 12  # a + b n, which a large run must be able to afford to converge
 FINISH_PARTS = 10  # the budget over this is kept to bring the best point to full precision
+
+# Its groups of variables
+
+GROUPING_PARTS = 10  # finding them may take the budget over this, if every pair has to be tried
+LARGEST_GROUP = 12  # variables; differential evolution needs too many evaluations for more
+GROUP_THIRDS = 2  # and at most this many thirds of all, or CMA-ES on all of them does as well
+GROUP_ASKS = 5, 100  # the least and most, times size^1.5; one long run beats several short ones
 
 # Beside descents, which can finish what it finds
 

@@ -6,12 +6,16 @@ Side by side every searcher takes every step, so stages share them and do not ea
 from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxevo.algorithms import schedule
 from jaxevo.algorithms.axes import Sweep
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.cma import CMA
+from jaxevo.algorithms.grouping import Grouping
+from jaxevo.algorithms.shrinking_de import ShrinkingDE
 from jaxevo.fast import update_if
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
@@ -24,6 +28,8 @@ class StartingPoint(NamedTuple):
     x: Array
     reach: Array  # the first step in each variable
     blocks: Array  # the population, as a multiple of one ask
+    free: ArrayLike = np.True_  # the variables to search, for a searcher that can hold the others
+    evals: ArrayLike = np.int32(0)  # for a searcher that plans its run
 
 
 class Context(NamedTuple):
@@ -66,7 +72,7 @@ class ByCMA(NamedTuple):
         return cls(CMA.start(genes, context.best.x, reach, **sizes, diagonal=diagonal))
 
     def started(self, context: Context, start: StartingPoint) -> "ByCMA":
-        return ByCMA(self.cma.restarted(context.genes, *start))
+        return ByCMA(self.cma.restarted(context.genes, start.x, start.reach, start.blocks))
 
     def ask(
         self, key: Array, context: Context, is_active: Array, asked: tuple[Genomes, Array]
@@ -116,8 +122,61 @@ class AlongAxes(NamedTuple):
         return self.sweep.patience == 0
 
 
+class InPairs(NamedTuple):
+    """Moves of one and two variables from the best point, which show the groups that they form."""
+
+    grouping: Grouping
+
+    @classmethod
+    def first(cls, context: Context, reach: Array) -> "InPairs":
+        return cls(Grouping.start(context.best, context.slots))
+
+    def started(self, context: Context, start: StartingPoint) -> "InPairs":
+        return self.first(context, start.reach)
+
+    def ask(
+        self, key: Array, context: Context, is_active: Array, asked: tuple[Genomes, Array]
+    ) -> tuple[Genomes, Array, "InPairs"]:
+        return *update_if(is_active, lambda _: self.grouping.ask(context.genes), asked), self
+
+    def tell(self, context: Context, batch: Batch) -> "InPairs":
+        return InPairs(self.grouping.tell(batch.cost))
+
+    @property
+    def is_over(self) -> Array:
+        return self.grouping.is_over
+
+
+class ByDE(NamedTuple):
+    """Differential evolution of some variables, over their whole range."""
+
+    de: ShrinkingDE
+
+    @classmethod
+    def first(cls, context: Context, reach: Array) -> "ByDE":
+        return cls(ShrinkingDE.room(context.best.x, context.slots))
+
+    def started(self, context: Context, start: StartingPoint) -> "ByDE":
+        return ByDE(self.de.started(start.x, jnp.asarray(start.free), jnp.asarray(start.evals)))
+
+    def ask(
+        self, key: Array, context: Context, is_active: Array, asked: tuple[Genomes, Array]
+    ) -> tuple[Genomes, Array, "ByDE"]:
+        x = update_if(is_active, lambda _: self.de.ask(key, context.genes), asked[0])
+        return x, asked[1], self
+
+    def tell(self, context: Context, batch: Batch) -> "ByDE":
+        return ByDE(self.de.tell(Population(batch.x, batch.cost), context.best.cost))
+
+    @property
+    def is_over(self) -> Array:
+        return self.de.is_over
+
+
 class Searchers(NamedTuple):
     """A stage names one of these. They ask in this order."""
 
     by_cma: ByCMA
     along_axes: AlongAxes
+    in_pairs: InPairs
+    by_de: ByDE

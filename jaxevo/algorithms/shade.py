@@ -5,7 +5,7 @@ parent in a random place, where the paper appends it and then removes random mem
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,33 @@ class State(NamedTuple):
     used: Controls  # by each trial of this generation
 
 
+def controls_around(words: Array, f: Array, cr: Array, dtype: np.dtype) -> Controls:
+    """From two rows of `words`. Float32 has digits enough for them, at a fraction of the cost."""
+    # The Cauchy distribution above 0, by its inverse: what drawing again until F > 0 gives.
+    first = jnp.arctan(-10 * f)
+    f = f + 0.1 * jnp.tan(first + random.to_unit(words[0], f.dtype) * (math.pi / 2 - first))
+    cr = cr + 0.1 * random.to_normal(words[1], f.dtype)
+    drawn = compute_once((jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
+    return Controls(*(each.astype(dtype) for each in drawn))
+
+
+def two_others(words: Array, own: Array, members: Any, pool: Array) -> tuple[Array, Array]:
+    """For each index in `own`: another of the `members`, and a third of the whole `pool`."""
+    a = someone_else(words[0], own, members)
+    b = random.to_below(words[1], pool - 2)
+    b += (b >= jnp.minimum(own, a)).astype(np.int32)
+    b += (b >= jnp.maximum(own, a)).astype(np.int32)
+    return a, b
+
+
+def mutated(genes: Reals, x: Array, f: Array, p: Array, a: Array, b: Array) -> Array:
+    """Current-to-pbest/1, and halfway back from a bound."""
+    mutant = x + f[:, None] * (p - x + a - b)
+    lower, upper = like(genes.lower, x), like(genes.upper, x)
+    mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
+    return jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
+
+
 class SHADE(Algorithm[State], Finishes):
     """Differential evolution that draws F and CR around a memory of values that worked.
 
@@ -68,26 +95,16 @@ class SHADE(Algorithm[State], Finishes):
         )
 
     def _controls(self, words: Array, memory: Controls) -> Controls:
-        """Drawn in float32, whose digits are plenty for them, at a fraction of the cost."""
         around = take_together(memory, random.to_below(words[0], self.memory))
         f, cr = compute_once([each.astype(np.float32) for each in around])
-        # The Cauchy distribution above 0, by its inverse: what drawing again until F > 0 gives.
-        first = jnp.arctan(-10 * f)
-        f = f + 0.1 * jnp.tan(first + random.to_unit(words[1], f.dtype) * (math.pi / 2 - first))
-        cr = cr + 0.1 * random.to_normal(words[2], f.dtype)
-        drawn = compute_once((jnp.clip(jnp.abs(f), 1e-6, 1), jnp.clip(cr, 0, 1)))
-        return Controls(*(each.astype(memory.f.dtype) for each in drawn))
+        return controls_around(words[1:], f, cr, memory.f.dtype)
 
     def _donors(self, words: Array, genes: Reals, state: State) -> tuple[Array, Array, Array]:
         """For each member: one of the best; another member; a third, or one from the archive."""
         count, own = self.population, lax.iota(np.int32, self.population)
         top = 2 + random.to_unit(words[0], genes.dtype) * jnp.maximum(self.greed * count - 2, 0)
         p = take(order(state.members.cost), random.to_below(words[1], jnp.round(top)))
-        a = someone_else(words[2], own, count)
-        b = random.to_below(words[3], count + state.archived - 2)
-        b += (b >= jnp.minimum(own, a)).astype(np.int32)
-        b += (b >= jnp.maximum(own, a)).astype(np.int32)
-        return p, a, b
+        return p, *two_others(words[2:], own, count, count + state.archived)
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
         x, (draw_key, cross_key) = state.members.x, random.split(key)
@@ -97,13 +114,8 @@ class SHADE(Algorithm[State], Finishes):
             (self._donors(words[3:7], genes, state), random.to_below(words[7], genes.size))
         )
 
-        # Mutation: current-to-pbest/1, and halfway back from a bound
-        mutant = x + used.f[:, None] * (
-            take(x, p) - x + take(x, a) - take_of_both(x, state.archive, b)
-        )
-        lower, upper = like(genes.lower, x), like(genes.upper, x)
-        mutant = jnp.where(mutant < lower, lower / 2 + x / 2, mutant)
-        mutant = jnp.where(mutant > upper, upper / 2 + x / 2, mutant)
+        donors = take(x, p), take(x, a), take_of_both(x, state.archive, b)
+        mutant = mutated(genes, x, used.f, *donors)
 
         # Binomial crossover, with one gene forced
         crossed = random.coins(cross_key, x.shape, used.cr[:, None])

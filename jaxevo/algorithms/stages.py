@@ -8,18 +8,23 @@ from jax import Array
 
 from jaxevo.algorithms import schedule, starts
 from jaxevo.algorithms.axes import EVALS_PER_AXIS
+from jaxevo.algorithms.grouping import slots_per_variable
 from jaxevo.algorithms.searchers import (
     AlongAxes,
     ByCMA,
+    ByDE,
     Context,
+    InPairs,
     Searcher,
     Searchers,
     StartingPoint,
 )
-from jaxevo.fast import choose
+from jaxevo.algorithms.tour import Groups, Tour, Turn
+from jaxevo.fast import choose, compute_once
 from jaxevo.spaces import Reals
 
-FIRST, AXES, REFINE, SMALL, LARGE, FINISH = range(6)  # as the history shows them
+FIRST, AXES, REFINE, SMALL, LARGE, FINISH, GROUPING, GROUP = range(8)  # as the history shows them
+_ONCE = 1 << FIRST | 1 << AXES | 1 << GROUPING
 
 
 class Plan(NamedTuple):
@@ -32,18 +37,28 @@ class Plan(NamedTuple):
     blocks: Array  # of the last large run
     small_runs: Array
     settled: Array  # whether the best point comes from a run that converged
+    pending: Array  # a bit for each stage that runs only once, until it has begun
+    tour: Tour
 
-    def closed(self, left: Array) -> "Plan":
-        """With the stage's evaluations booked."""
+    @classmethod
+    def start(cls, left: Array, cost: Array) -> "Plan":
+        zero, one, reserve = jnp.int32(0), jnp.int32(1), left // schedule.FINISH_PARTS
+        counts = zero, one, zero, jnp.array(False), jnp.int32(_ONCE)
+        return cls(jnp.int32(FIRST), left, reserve, *counts, Tour.start(cost))
+
+    def awaits(self, stage: int) -> Array:
+        return self.pending & (1 << stage) != 0
+
+    def closed(self, left: Array, cost: Array) -> "Plan":
+        """With the stage's evaluations booked. Each large run buys the groups another lap."""
         spent = self.began - left
         lead = self.lead + jnp.where(self.stage == LARGE, spent, 0)
-        return self._replace(began=left, lead=lead - jnp.where(self.stage == SMALL, spent, 0))
+        lead -= jnp.where(self.stage == SMALL, spent, 0)
+        tour = self.tour.renewed_if(self.tour.has_gained(cost) | (self.stage == LARGE))
+        return self._replace(began=left, lead=lead, tour=tour)
 
-    def opened(self, stage: Array, start: StartingPoint) -> "Plan":
-        blocks = jnp.where(stage == LARGE, start.blocks, self.blocks)
-        return self._replace(
-            stage=stage, blocks=blocks, small_runs=self.small_runs + (stage == SMALL)
-        )
+    def entered(self, stage: Array) -> "Plan":
+        return self._replace(stage=stage, pending=self.pending & ~(1 << stage))
 
 
 class Situation(NamedTuple):
@@ -54,6 +69,29 @@ class Situation(NamedTuple):
     plan: Plan  # closed, but still with the stage that is over
     is_late: Array
     u: Array  # uniform numbers, as in `starts.py`
+    groups: Groups
+    turn: Turn  # of the next group
+
+    @classmethod
+    def of(
+        cls, context: Context, searchers: Searchers, plan: Plan, is_late: Array, u: Array
+    ) -> "Situation":
+        found = searchers.in_pairs.grouping
+        sizes = jnp.where(plan.awaits(GROUPING), 0, found.sizes)
+        groups = Groups.of(found.labels, sizes, found.effective)
+        turn = plan.tour.next_turn(groups, plan.began - plan.reserve, context.slots)
+        return cls(context, searchers, plan, is_late, u, groups, compute_once(turn))
+
+    def plan_with(self, stage: Array, start: StartingPoint) -> Plan:
+        """The plan once `stage` has begun."""
+        plan = self.plan
+        return plan.entered(stage)._replace(
+            blocks=jnp.where(stage == LARGE, start.blocks, plan.blocks),
+            small_runs=plan.small_runs + (stage == SMALL),
+            tour=choose(
+                stage == GROUP, plan.tour.began(self.turn, self.context.best.cost), plan.tour
+            ),
+        )
 
     @property
     def large_blocks(self) -> Array:
@@ -73,6 +111,16 @@ def _near_the_best(now: Situation) -> StartingPoint:
     return StartingPoint(best.x, starts.span(genes) / schedule.NEAR_PARTS, jnp.int32(1))
 
 
+def _wide_from_the_first_best(now: Situation) -> StartingPoint:
+    """Not from the best point since, whose basin has been searched."""
+    x = now.searchers.in_pairs.grouping.base.x
+    return StartingPoint(x, wide_reach(now.context.genes), jnp.int32(1))
+
+
+def _next_group(now: Situation) -> StartingPoint:
+    return _near_the_best(now)._replace(free=now.turn.free, evals=now.turn.evals)
+
+
 def _large_and_wide(now: Situation) -> StartingPoint:
     genes = now.context.genes
     return StartingPoint(starts.anywhere(genes, now.u), wide_reach(genes), now.large_blocks)
@@ -89,8 +137,28 @@ def _small_at_any_scale(now: Situation) -> StartingPoint:
     return StartingPoint(x, reach, jnp.int32(1))
 
 
+def _affords_a_sweep(now: Situation) -> Array:
+    return now.plan.began // now.context.genes.size > EVALS_PER_AXIS
+
+
+def _can_group(now: Situation) -> Array:
+    """If it is cheap, and the budget is enough to use what it finds."""
+    n, slots = now.context.genes.size, now.context.slots
+    is_cheap = now.plan.began // n // schedule.GROUPING_PARTS >= slots_per_variable(n, slots)
+    return now.plan.awaits(GROUPING) & is_cheap & _affords_a_sweep(now) & (n > 1)
+
+
+def _is_a_groups_turn(now: Situation) -> Array:
+    """Before CMA-ES has had its run, only if the small groups are all that there is."""
+    return now.turn.is_due & (jnp.all(now.groups.is_small) | ~now.plan.awaits(FIRST))
+
+
 def _can_sweep(now: Situation) -> Array:
-    return (now.plan.stage == FIRST) & (now.plan.began // now.context.genes.size > EVALS_PER_AXIS)
+    """At once if no two variables interact, and otherwise after CMA-ES has had its run."""
+    is_separable = jnp.all(now.groups.sizes == 1)
+    return now.plan.awaits(AXES) & (
+        is_separable | (~now.plan.awaits(FIRST) & _affords_a_sweep(now))
+    )
 
 
 def _changed_basin(now: Situation) -> Array:
@@ -108,11 +176,14 @@ class Stage(NamedTuple):
     when: Callable[[Situation], Array]
 
 
-#: After `FIRST`, a run of CMA-ES from the best of the first population: the first that applies.
+#: The next stage is the first that applies. A search opens with `GROUPING` or else `FIRST`.
 STAGES = (
     Stage(FINISH, ByCMA, _near_the_best, when=lambda now: now.is_late),
-    Stage(AXES, AlongAxes, _near_the_best, when=_can_sweep),
+    Stage(GROUPING, InPairs, _near_the_best, when=_can_group),
     Stage(REFINE, ByCMA, _near_the_best, when=_changed_basin),
+    Stage(GROUP, ByDE, _next_group, when=_is_a_groups_turn),
+    Stage(AXES, AlongAxes, _near_the_best, when=_can_sweep),
+    Stage(FIRST, ByCMA, _wide_from_the_first_best, when=lambda now: now.plan.awaits(FIRST)),
     Stage(LARGE, ByCMA, _large_and_wide, when=_large_runs_are_behind),
     Stage(SMALL, ByCMA, _small_at_any_scale, when=lambda now: jnp.array(True)),
 )
