@@ -5,7 +5,8 @@ and with no descents. The stage to take out is a traced number, so one program s
 """
 
 import argparse
-import dataclasses
+import functools
+from collections.abc import Iterator
 
 import cocoex
 import jax
@@ -71,48 +72,76 @@ class Without(je.Relay):
         return super()._can_descend(*args) & (self.number != DESCENTS)
 
 
-def algorithms(problems: int, runs: int) -> je.Relay:
-    """A setting for each run: by problem, then by what is taken out."""
-    numbers = np.tile(np.repeat(list(TAKEN_OUT.values()), runs), problems)
-    return dataclasses.replace(Without(), number=numbers.astype(float))
+@functools.cache
+def programs(bound: int, budget: int):
+    """The first points, the start and the step of some runs, each with its key and number."""
 
+    def in_each_run(act):
+        def one(run):
+            number, *rest = run
+            space = je.Box(-bound, bound, shape=N)
+            return act(je.AskTell(Without(number=number), space, max_evals=budget), *rest)
 
-def on_bbob(budget: int, runs: int) -> np.ndarray:
-    """Errors by function, by what is taken out, and by instance, from 21 on."""
-    problems = [
-        cocoex.BareProblem("bbob", function, N, 21 + run)
-        for function in range(1, 25)
-        for _ in TAKEN_OUT
-        for run in range(runs)
-    ]
-    call = {"runs": len(problems), "run_args": (np.arange(len(problems)),), "history": 0}
-    fun, space = bbob.batched(problems), je.Box(-5, 5, shape=N)
-    result = je.minimize(
-        fun, space, key=0, algorithm=algorithms(24, runs), max_evals=budget, **call
+        return jax.jit(lambda *by_run: jax.lax.map(one, by_run))
+
+    def asked(search, state):
+        return *search.ask(state), search.done(state)
+
+    return (
+        in_each_run(lambda search, key: search.first(key)),
+        in_each_run(lambda search, key, x, values: asked(search, search.init(key, x, values))),
+        in_each_run(lambda search, state, values: asked(search, search.tell(state, values))),
     )
-    return np.asarray(result.fun) - [problem.best_value() for problem in problems]
 
 
-def on_cec(budget: int, runs: int) -> np.ndarray:
-    functions = cec.suite(2017, N)
-    call = {"key": 0, "algorithm": algorithms(len(functions), runs), "max_evals": budget}
-    return cec.ours(functions, N, runs * len(TAKEN_OUT), **call)
+def least_values(funs: list, bound: int, budget: int, key: int) -> np.ndarray:
+    """By what is taken out, and by run. Each run has one of the `funs`, which take a batch."""
+    first, start, step = programs(bound, budget)
+    numbers = jnp.repeat(jnp.array(list(TAKEN_OUT.values()), float), len(funs))
+    own = np.tile(np.arange(len(funs)), len(TAKEN_OUT))
+    keys = jax.random.split(jax.random.key(key), len(funs))[own]
+    least = np.full(len(own), np.inf)
+
+    def evaluated(x, mask):
+        x, mask, values = np.asarray(x), np.asarray(mask), np.full(mask.shape, np.inf)
+        for run, fun in enumerate(funs):
+            if (wanted := mask & (own == run)[:, None]).any():
+                values[wanted] = fun(x[wanted])
+        np.minimum(least, values.min(axis=1), out=least)
+        return values
+
+    x = first(numbers, keys)
+    x, mask, state, done = start(numbers, keys, x, evaluated(x, np.ones(x.shape[:2], bool)))
+    while not np.all(np.asarray(done)):
+        x, mask, state, done = step(numbers, state, evaluated(x, mask))
+    return least.reshape(len(TAKEN_OUT), -1)
 
 
-def scores(errors: np.ndarray, targets: np.ndarray, runs: int) -> np.ndarray:
-    return np.mean(errors.reshape(-1, len(TAKEN_OUT), runs, 1) <= targets, axis=(0, 2, 3))
+def on_bbob(budget: int, runs: int) -> Iterator[np.ndarray]:
+    """Whether each target was reached, function by function. The instances are those from 21."""
+    for number in range(1, 25):
+        problems = [cocoex.BareProblem("bbob", number, N, 21 + run) for run in range(runs)]
+        errors = least_values(problems, 5, budget, number) - [p.best_value() for p in problems]
+        yield errors[..., None] <= bbob.TARGETS
+
+
+def on_cec(budget: int, runs: int) -> Iterator[np.ndarray]:
+    for number, function in enumerate(cec.suite(2017, N)):
+        funs = [lambda x, function=function: function(x.tolist())] * runs
+        yield (least_values(funs, 100, budget, number) - function.f_opt)[..., None] <= cec.TARGETS
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budgets", type=int, nargs="+", default=[3000, 20_000])
+    parser.add_argument("--budgets", type=int, nargs="+", default=[20_000])
     parser.add_argument("--runs", type=int, default=3, help="on each function")
     settings, columns = parser.parse_args(), {}
     jax.config.update("jax_enable_x64", True)
-    for name, errors, targets in ("bbob", on_bbob, bbob.TARGETS), ("CEC 2017", on_cec, cec.TARGETS):
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # the steps are many and short
+    for name, reached in ("bbob", on_bbob), ("CEC 2017", on_cec):
         for budget in settings.budgets:
-            found = errors(budget, settings.runs)
-            columns[f"{name}, {budget:,}"] = scores(found, targets, settings.runs)
+            found = list(reached(budget, settings.runs))
+            columns[f"{name}, {budget:,}"] = np.mean(found, axis=(0, 2, 3))
     print("| taken out |", " | ".join(columns), "|\n" + "| --- " * (1 + len(columns)) + "|")
     for name, row in zip(TAKEN_OUT, np.transpose(list(columns.values())), strict=True):
         print(f"| {name} |", " | ".join(f"{score:.3f}" for score in row), "|")
