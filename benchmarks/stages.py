@@ -94,25 +94,25 @@ def programs(bound: int, budget: int):
     )
 
 
-def least_values(funs: list, bound: int, budget: int, key: int) -> np.ndarray:
+def errors(funs: list, optima: list, bound: int, budget: int, key: int) -> np.ndarray:
     """By what is taken out, and by run. Each run has one of the `funs`, which take a batch."""
     first, start, step = programs(bound, budget)
     numbers = jnp.repeat(jnp.array(list(TAKEN_OUT.values()), float), len(funs))
     own = np.tile(np.arange(len(funs)), len(TAKEN_OUT))
     keys = jax.random.split(jax.random.key(key), len(funs))[own]
-    least = np.full(len(own), np.inf)
+    least, optimum = np.full(len(own), np.inf), np.array(optima)[own]
 
     def evaluated(x, mask):
         x, mask, values = np.asarray(x), np.asarray(mask), np.full(mask.shape, np.inf)
         for run, fun in enumerate(funs):
             if (wanted := mask & (own == run)[:, None]).any():
                 values[wanted] = fun(x[wanted])
-        np.minimum(least, values.min(axis=1), out=least)
+        np.minimum(least, values.min(axis=1) - optimum, out=least)
         return values
 
     x = first(numbers, keys)
     x, mask, state, done = start(numbers, keys, x, evaluated(x, np.ones(x.shape[:2], bool)))
-    while not np.all(np.asarray(done)):
+    while not np.all(np.asarray(done) | (least <= bbob.TARGETS[-1])):
         x, mask, state, done = step(numbers, state, evaluated(x, mask))
     return least.reshape(len(TAKEN_OUT), -1)
 
@@ -121,20 +121,20 @@ def on_bbob(budget: int, runs: int) -> Iterator[np.ndarray]:
     """Whether each target was reached, function by function. The instances are those from 21."""
     for number in range(1, 25):
         problems = [cocoex.BareProblem("bbob", number, N, 21 + run) for run in range(runs)]
-        errors = least_values(problems, 5, budget, number) - [p.best_value() for p in problems]
-        yield errors[..., None] <= bbob.TARGETS
+        optima = [problem.best_value() for problem in problems]
+        yield errors(problems, optima, 5, budget, number)[..., None] <= bbob.TARGETS
 
 
 def on_cec(budget: int, runs: int) -> Iterator[np.ndarray]:
     for number, function in enumerate(cec.suite(2017, N)):
         funs = [lambda x, function=function: function(x.tolist())] * runs
-        yield (least_values(funs, 100, budget, number) - function.f_opt)[..., None] <= cec.TARGETS
+        yield errors(funs, [function.f_opt] * runs, 100, budget, number)[..., None] <= cec.TARGETS
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budgets", type=int, nargs="+", default=[20_000])
-    parser.add_argument("--runs", type=int, default=3, help="on each function")
+    parser.add_argument("--runs", type=int, default=2, help="on each function")
     settings, columns = parser.parse_args(), {}
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # the steps are many and short

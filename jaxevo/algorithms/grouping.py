@@ -22,7 +22,7 @@ _ROUNDING = 64  # eps of the largest cost; what four values, each a long sum, ca
 
 
 def slots_per_variable(variables: int, slots: int) -> int:
-    """At most, in all the asks of a `Grouping`. Where all variables interact it takes about two."""
+    """About how many the asks of a `Grouping` hold, spare ones included, if it tries every pair."""
     return variables // 2 + slots
 
 

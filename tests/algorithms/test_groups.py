@@ -8,7 +8,7 @@ import pytest
 import jaxevo as je
 from jaxevo._core.cost import infeasible_floor
 from jaxevo.algorithms import stages
-from jaxevo.algorithms.grouping import Grouping, slots_per_variable
+from jaxevo.algorithms.grouping import Grouping
 from jaxevo.ops._common import Population
 from tests.helpers import thorough
 
@@ -23,22 +23,22 @@ ask, tell = jax.jit(Grouping.ask), jax.jit(Grouping.tell)
         (lambda x: np.sum(x) ** 2, [0] * N),
         (lambda x: x[0] * x[6] + x[3] * x[6] + np.sin(x[1] + x[4]) + x[2], [0, 1, 2, 0, 1, 5, 0]),
         (lambda x: x[0] * x[5] + x[1] * x[4] + x[4] * x[5], [0, 0, 2, 3, 0, 0, 6]),
-        (lambda x: np.sum(x) if x[2] > 0 else np.inf, [0] * N),
+        (lambda x: np.sum(x) if x[0] > 0 else np.inf, [0] * N),
         (lambda x: infeasible_floor(np.float32) * (9 + np.sum(x) / 9), [0] * N),
     ],
     ids=["separable", "dense", "groups", "two groups join", "failures", "infeasible"],
 )
 def test_the_groups_are_those_of_the_formula(fun, labels, layout):
     genes, x = je.Box(-2, 2, shape=N).genes, np.linspace(0.3, 1.7, N, dtype=np.float32)
-    grouping, asks = Grouping.start(Population(jnp.asarray(x), jnp.float32(fun(x))), SLOTS), 0
+    grouping, evals = Grouping.start(Population(jnp.asarray(x), jnp.float32(fun(x))), SLOTS), 0
     while not grouping.is_over:
         points, mask = map(np.asarray, ask(grouping, genes))
         assert mask.any()
         cost = np.where(mask, [fun(point) for point in points], np.inf).astype(np.float32)
-        grouping, asks = tell(grouping, cost), asks + 1
+        grouping, evals = tell(grouping, cost), evals + mask.sum()
     assert grouping.labels.tolist() == labels
     assert grouping.sizes.tolist() == [labels.count(label) for label in labels]
-    assert asks * SLOTS <= N * slots_per_variable(N, SLOTS)
+    assert evals == (N * (N + 1) // 2 if any(labels) else 2 * N - 1)
 
 
 def rastrigins(x, turn):
