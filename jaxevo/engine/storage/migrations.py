@@ -8,7 +8,16 @@ _RUNNING = 0  # the status, as format 1 wrote it
 _CONFIRM, _TEST = 3, 5  # phases of an audit, as format 3 writes them
 
 #: Parts of states that earlier files lack. Each is built so that zeros are a sound start.
-_LATER_PARTS = "descent/resolution/", "/uncertainty/", "audit/signs", "scale/convexity"
+_LATER_PARTS = (
+    "descent/resolution/",
+    "searchers/in_pairs/",
+    "searchers/by_de/",
+    "plan/pending",
+    "plan/tour/",
+    "/uncertainty/",
+    "audit/signs",
+    "scale/convexity",
+)
 
 
 def came_later(path: str) -> bool:
