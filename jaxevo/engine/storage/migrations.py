@@ -6,6 +6,7 @@ from jaxevo.types import Json
 
 _RUNNING = 0  # the status, as format 1 wrote it
 _CONFIRM, _TEST = 3, 5  # phases of an audit, as format 3 writes them
+_AXES = 1  # a stage of `Portfolio`
 
 #: Parts of states that earlier files lack. Each is built so that zeros are a sound start.
 _LATER_PARTS = (
@@ -49,6 +50,7 @@ def _from_format_2(content: dict[str, Json]) -> None:
         search["state"] = _renamed(search["state"])
         _with_roots(search["state"])
         _in_pairs(search["state"])
+        _with_pending(search["state"])
     settings = content["settings"]
     if any(
         settings.get(name, "").startswith("host(") for name in ("fun", "constraints", "equalities")
@@ -103,6 +105,14 @@ def _with_roots(state: dict[str, np.ndarray]) -> None:
         state[audit + "phase"] = np.where(is_untested, _TEST, phase).astype(phase.dtype)
         state[audit + "jump"] = np.zeros_like(state[audit + "error"])
         state[audit + "tests"] = np.zeros_like(phase)
+
+
+def _with_pending(state: dict[str, np.ndarray]) -> None:
+    """The search along the axes always followed the first stage of `Portfolio`."""
+    for plan in [path.removesuffix("small_runs") for path in state if path.endswith("/small_runs")]:
+        state[plan + "pending"] = np.where(state[plan + "stage"] == 0, 1 << _AXES, 0).astype(
+            np.int32
+        )
 
 
 def _in_pairs(state: dict[str, np.ndarray]) -> None:
