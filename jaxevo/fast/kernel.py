@@ -192,7 +192,12 @@ def _reading_all(
         def never() -> list[Array]:
             firsts = [_plain(leaf).ravel()[0] != 0 for leaf in flat if leaf.size]
             seen = functools.reduce(jnp.logical_xor, firsts)
-            return [jnp.full(each.shape, seen, each.dtype) for each in outputs]
+            # In one output alone, since XLA would compile the whole chain again for each.
+            last = max((i for i, each in enumerate(outputs) if each.size), default=None)
+            return [
+                jnp.full(each.shape, seen if i == last else 0, each.dtype)
+                for i, each in enumerate(outputs)
+            ]
 
         def always() -> list[Array]:
             inputs = [leaf if leaf.size else jnp.zeros_like(leaf) for leaf in flat]
