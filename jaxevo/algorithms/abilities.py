@@ -117,6 +117,15 @@ class HasCentre(abc.ABC):
     def centre(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
         """Where it is searching, after `batch`."""
 
+    @property
+    def has_own_centre(self) -> bool:
+        """A wrapper has one only if its algorithm does."""
+        return True
+
+
+def has_own_centre(algorithm: Algorithm) -> bool:
+    return isinstance(algorithm, HasCentre) and algorithm.has_own_centre
+
 
 def centre(algorithm: Algorithm, genes: Reals, state: PyTree, batch: Batch) -> Genomes:
     """Usually the mean of the batch's feasible points."""

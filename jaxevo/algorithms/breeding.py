@@ -4,7 +4,7 @@ from typing import Any, Protocol, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxevo import ops, random
 from jaxevo.algorithms.base import Batch
@@ -53,14 +53,25 @@ class Breeder(Protocol):
 
 
 def offspring(
-    own: Breeder, key: Array, genes: Genes, x: Genomes, cost: Cost, sbx: Crossover = ops.sbx
+    own: Breeder,
+    key: Array,
+    genes: Genes,
+    x: Genomes,
+    cost: Cost,
+    sbx: Crossover = ops.sbx,
+    uncrossed: int = 0,
 ) -> Genomes:
-    """As many children as there are members `x`. `sbx` is as in `usual_operators`."""
+    """As many children as there are members `x`. `sbx` is as in `usual_operators`.
+
+    The first `uncrossed` children are mutants of the first members.
+    """
     crossover, mutation = usual_operators(genes, own.crossover, own.mutation, sbx)
     select_key, cross_key, mutate_key = random.split(key, 3)
     a, b = take_each(x, couples(own.selection, select_key, cost, (len(x) + 1) // 2))
-    children = compute_once(brood(crossover, cross_key, a, b, genes, own.crossover_rate))
-    return mutate(mutation, mutate_key, children[: len(x)], genes, own.mutation_rate)
+    children = brood(crossover, cross_key, a, b, genes, own.crossover_rate)
+    if uncrossed:
+        children = choose(lax.iota(np.int32, len(x)) < uncrossed, x, children[: len(x)])
+    return mutate(mutation, mutate_key, compute_once(children)[: len(x)], genes, own.mutation_rate)
 
 
 def best_of(batch: Batch) -> Population:
@@ -84,7 +95,8 @@ def has_collapsed(genes: Reals, members: Population) -> Array:
 
 def in_whole_rounds(population: int, workers: int) -> int:
     """A population near that one, which leaves none of the `workers` idle."""
-    return max(population // workers, 1) * workers
+    rounds, rest = divmod(max(population, 1), workers)
+    return (rounds + (rest > population / 5)) * workers  # a much smaller one searches worse
 
 
 def everyone(x: Array) -> Array:

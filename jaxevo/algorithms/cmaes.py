@@ -101,13 +101,14 @@ class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
         """Between generations. A stall calls for a restart only if noise is not its cause.
 
         An audit may be unable to tell a finished descent from one that the budget cut short, so
-        none is begun that cannot end. Nor do they go on for ever, in case noise went unseen.
+        none is begun that cannot end. Only convergence goes on calling for them, since a stall
+        may be noise that went unseen.
         """
         cma, _, uncertainty = state
         assert uncertainty is not None
         has_stalled = uncertainty.has_stalled(genes, cma)
         can_restart = evals_left // (_RESTART_COST * cma.size) > cma.gaussian.generation
-        can_restart &= self._first_blocks(state) < self.max_growth
+        can_restart &= cma.progress.converged | (self._first_blocks(state) < self.max_growth)
         is_over = has_stalled & can_restart & (uncertainty.severity < 1)
 
         uncertainty, cma = choose(has_stalled, uncertainty.widened(cma), (uncertainty, cma))

@@ -2,6 +2,7 @@
 
 from jaxevo.algorithms.abilities import Sizes
 from jaxevo.algorithms.base import Algorithm
+from jaxevo.algorithms.cma.descent import MAX_FULL
 from jaxevo.algorithms.cmaes import CMAES
 from jaxevo.algorithms.mixed_cmaes import MixedCMAES
 from jaxevo.algorithms.portfolio import Portfolio
@@ -18,7 +19,9 @@ def weaknesses_of_the_default(algorithm: Algorithm, sizes: Sizes) -> list[str]:
     could_learn = sizes.reals > FULL_UP_TO and sizes.max_evals >= sizes.reals**2
     if algorithm.uses_gradient or not (has_cma and could_learn):
         return []
-    way_out = "algorithm=je.CMAES() learns that too, and " * (sizes.reals == sizes.variables)
+    full = 'CMAES(stagnation="grow")' if isinstance(algorithm, CMAES) else "CMAES()"
+    can_be_full = sizes.reals == sizes.variables <= MAX_FULL
+    way_out = f"algorithm=je.{full} learns that too, and " * can_be_full
     return [
         f"With {sizes.reals:,} variables and no gradient, the default's CMA-ES learns only their "
         f"scales, and not how they interact, as it does up to {FULL_UP_TO}; {way_out}"

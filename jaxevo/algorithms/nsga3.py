@@ -22,14 +22,12 @@ from jaxevo.algorithms.along_directions import (
     ends_refined,
 )
 from jaxevo.algorithms.base import Batch, operator, rate, size
-from jaxevo.algorithms.breeding import couples, everyone, mutate, usual_operators
+from jaxevo.algorithms.breeding import everyone, offspring
 from jaxevo.algorithms.nsga2 import Members
-from jaxevo.fast import choose, compute_once, order, take
-from jaxevo.fast.across_runs import take_each
+from jaxevo.fast import compute_once, order, take
 from jaxevo.fast.fronts import fronts_of
 from jaxevo.fast.ranking import order_in_groups, sortable
 from jaxevo.ops._common import joined
-from jaxevo.ops.crossover.couples import brood
 from jaxevo.ops.survival.directions import unit_directions
 from jaxevo.ops.survival.niches import along_and_off, gains_in_queue, nearest_direction
 from jaxevo.ops.survival.scale import Scale, is_usable
@@ -93,15 +91,10 @@ class NSGA3(AlongDirections):
         )
 
     def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
-        select_key, cross_key, mutate_key = random.split(key, 3)
         x, cost, _ = state.members
         violation = jnp.where(is_usable(cost), 0, cost[:, 0])
-        crossover, mutation = usual_operators(genes, self.crossover, self.mutation, NARROW_SBX)
-        a, b = take_each(x, couples(self.selection, select_key, violation, (len(x) + 1) // 2))
-        children = brood(crossover, cross_key, a, b, genes, self.crossover_rate)[: len(x)]
-        is_alone = lax.iota(np.int32, len(x)) < ends_refined(cost.shape[1], len(x))
-        children = compute_once(choose(is_alone, x, children))
-        children = mutate(mutation, mutate_key, children, genes, self.mutation_rate)
+        ends = ends_refined(cost.shape[1], len(x))
+        children = offspring(self, key, genes, x, violation, NARROW_SBX, uncrossed=ends)
         return children, everyone(children), state
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:

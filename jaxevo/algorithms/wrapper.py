@@ -131,6 +131,10 @@ class Wrapper(
     def extend(self, state: Any, more: Array) -> Any:
         return state._replace(inner=able.extend(self.algorithm, self._inner(state), more))
 
+    @property
+    def has_own_centre(self) -> bool:
+        return able.has_own_centre(self.algorithm)
+
     def centre(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
         return able.centre(self.algorithm, genes, self._inner(state), batch)
 

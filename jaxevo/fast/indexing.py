@@ -142,7 +142,6 @@ def with_row(array: Array, index: Array, row: Array) -> Array:
     )
 
 
-@jax.jit
 def with_rows_from(array: Array, first: Array, rows: Array) -> Array:
     """`array` with `rows` from the place `first` on, as far as they fall within it."""
     places = lax.iota(np.int32, len(array)) - first
@@ -150,6 +149,7 @@ def with_rows_from(array: Array, first: Array, rows: Array) -> Array:
     return jnp.where(is_new, take(rows, jnp.clip(places, 0, len(rows) - 1)), array)
 
 
+@jax.jit
 def put(array: Array, index: Array, values: Array) -> Array:
     """`array.at[index].set(values)`."""
 

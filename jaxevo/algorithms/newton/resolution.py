@@ -20,6 +20,7 @@ from jaxevo.spaces import Reals
 _POINTS = 8
 _NEAR = 4  # of them; farther out, a smooth function may turn back
 _FARTHEST = 0.01  # of the range
+_FAILED = -1  # in place of a change, where a point has no value
 _CLEARLY = 100  # times what rounding to the dtype explains
 
 
@@ -56,22 +57,27 @@ class Resolution(NamedTuple):
 
     def told(self, rows: Array, values: Array) -> "Resolution":
         """After a block's `rows` of values, where the point itself has those `values`."""
-        changes = with_rows_from(self.changes, self.done, finite(jnp.abs(rows - values[None])))
+        changes = jnp.abs(rows - values[None])
+        changes = jnp.where(jnp.isfinite(changes), changes, _FAILED)
+        changes = with_rows_from(self.changes, self.done, changes)
         later = self._replace(changes=changes, done=self.done + len(rows))
         return choose(later.is_measured, later._judged(values), later)
 
     def _judged(self, values: Array) -> "Resolution":
-        changes, (nearest, second, *_) = self.changes, _distances(values.dtype)
+        changes, distances = self.changes, _distances(values.dtype)
+        nearest, second, *_ = distances
         before, after = jnp.pad(changes, ((1, 0), (0, 0)))[:-1], jnp.roll(changes, -1, axis=0)
-        is_level = (after < np.sqrt(second / nearest) * changes) & (np.arange(_POINTS) < _NEAR)[
-            :, None
-        ]
+        is_level = (after != _FAILED) & (after < np.sqrt(second / nearest) * changes)
+        is_level &= (np.arange(_POINTS) < _NEAR)[:, None]
         noise = jnp.max(jnp.where((before == 0) | is_level, changes, 0), axis=0)
-        shares = _FARTHEST * jnp.minimum(finite(noise / changes[-1]), 1)
+        # The farthest point may be one at which the function fails.
+        far = jnp.max(jnp.where(changes == _FAILED, 0, distances[:, None]), axis=0)
+        far_change = jnp.max(jnp.where(distances[:, None] == far[None], changes, 0), axis=0)
+        shares = far * jnp.minimum(finite(noise / far_change), 1)
         is_coarse = noise > _CLEARLY * np.finfo(values.dtype).eps * jnp.abs(values)
         is_coarse &= shares > _CLEARLY * nearest
         # A few of many values may well be exact, and begin to change only at some distance.
-        is_coarse &= 2 * jnp.sum(is_coarse) >= jnp.sum(changes[-1] > 0)
+        is_coarse &= 2 * jnp.sum(is_coarse) >= jnp.sum(far_change > 0)
         logs = jnp.where(is_coarse, jnp.log(shares), 0)
         share = finite(jnp.exp(jnp.sum(logs) / jnp.sum(is_coarse).astype(values.dtype)))
         return self._replace(share=share, noise=jnp.where(is_coarse[0], noise[0], 0))

@@ -38,7 +38,7 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
 
     population: int | None = size(None, 2, 10_000)
     gradient: str = choice("auto", "exact", "differences", "model")
-    workers: int = size(1, 1, 10_000)
+    workers: int | None = size(None, 1, 10_000)
 
     @property
     def uses_gradient(self) -> bool:
@@ -49,7 +49,7 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
 
     def for_workers(self, workers: int, variables: int) -> Self:
         """A model takes longer over a step than a cheap JAX objective would, but not Python."""
-        workers = self.workers if self.workers > 1 else min(workers, 10_000)
+        workers = self.workers or workers
         is_small = variables <= (_MODEL_WITH_WORKERS if workers > 1 else _MODEL_UP_TO)
         gradient = "model" if self.gradient == "auto" and is_small else self.gradient
         population = self.population or in_whole_rounds(usual_population(variables), workers)
@@ -92,10 +92,10 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
 
     def _asked(self, descent: AnyDescent, genes: Reals) -> tuple[Array, Array]:
         block = self.first_size(genes)
-        return descent.ask(genes, block, min(self.workers, block))
+        return descent.ask(genes, block, min(self.workers or 1, block))
 
     def _told(self, descent: AnyDescent, genes: Reals, batch: Batch, least: Array) -> AnyDescent:
-        return descent.tell(genes, batch, least, min(self.workers, len(batch.x)))
+        return descent.tell(genes, batch, least, min(self.workers or 1, len(batch.x)))
 
     def first_size(self, genes: Reals) -> int:
         return self.population or usual_population(genes.size)

@@ -29,6 +29,7 @@ from jaxevo.types import AnyArray, Key, PyTree, Scalar
 MAX_EVALS = 2_000_000_000  # counters are int32, with room for one more batch
 MAX_HISTORY = 100_000
 _LEAST_ROUNDS = 10  # a search learns nothing in fewer, however many workers there are
+_MOST_WORKERS = 1024  # that a population is sized for; CMA-ES holds many times as many points
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,7 +103,7 @@ class Setup:
         origin = self.origin or Origin(None, self.max_evals, self.workers)
         is_noisy = self.noise is not None
         budget = max(min(origin.max_evals, self.max_evals) - is_noisy * audit.LEAST_EVALS, 1)
-        workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1))
+        workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1), _MOST_WORKERS)
         if self.algorithm is None:
             facts = {"is_noisy": is_noisy, "workers": workers, "resumed": origin.algorithm}
             algorithm = default_algorithm(self.space, budget, starts, objectives, **facts)

@@ -116,7 +116,7 @@ def begun(task: Task, run: Run, batch: Batch) -> Run:
         tests=jnp.int32(0),
         aux=first.values.aux,
         # A restart takes such a centre far away. The results of `GA` and its kin are pinned.
-        signs=sign_test.empty() if isinstance(task.algorithm, abilities.HasCentre) else None,
+        signs=sign_test.empty() if abilities.has_own_centre(task.algorithm) else None,
     )
     return run._replace(best=first, audit=audit)
 

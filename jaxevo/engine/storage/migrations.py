@@ -11,9 +11,9 @@ _AXES = 1  # a stage of `Portfolio`
 #: Parts of states that earlier files lack. Each is built so that zeros are a sound start.
 _LATER_PARTS = (
     "descent/resolution/",
+    "descent/differences/resolution/",
     "searchers/in_pairs/",
     "searchers/by_de/",
-    "plan/pending",
     "plan/tour/",
     "/uncertainty/",
     "audit/signs",
@@ -30,6 +30,8 @@ def migrated(content: dict[str, Json]) -> dict[str, Json]:
     if "settings" in content:
         for migrate in (_from_format_1, _from_format_2)[content["format"] - 1 :]:
             migrate(content)
+        for search in content["searches"]:
+            _with_pending(search["state"] or {})
     return content
 
 
@@ -50,7 +52,6 @@ def _from_format_2(content: dict[str, Json]) -> None:
         search["state"] = _renamed(search["state"])
         _with_roots(search["state"])
         _in_pairs(search["state"])
-        _with_pending(search["state"])
     settings = content["settings"]
     if any(
         settings.get(name, "").startswith("host(") for name in ("fun", "constraints", "equalities")
@@ -108,11 +109,10 @@ def _with_roots(state: dict[str, np.ndarray]) -> None:
 
 
 def _with_pending(state: dict[str, np.ndarray]) -> None:
-    """The search along the axes always followed the first stage of `Portfolio`."""
+    """In a plan with no pending stages, the search along the axes followed the first stage."""
     for plan in [path.removesuffix("small_runs") for path in state if path.endswith("/small_runs")]:
-        state[plan + "pending"] = np.where(state[plan + "stage"] == 0, 1 << _AXES, 0).astype(
-            np.int32
-        )
+        pending = np.where(state[plan + "stage"] == 0, 1 << _AXES, 0)
+        state.setdefault(plan + "pending", pending.astype(np.int32))
 
 
 def _in_pairs(state: dict[str, np.ndarray]) -> None:
