@@ -22,7 +22,6 @@ def default_algorithm(
     max_evals: int,
     starts: int,
     objectives: int,
-    *,
     is_noisy: bool,
     workers: int,
     resumed: str | None,

@@ -177,7 +177,7 @@ class Relay(Descending[State], Absorbs, PlansBudget, SpansSteps):
             origin = take(jnp.asarray(rotation, np.int32), count % len(rotation))
             origin = jnp.where(best.cost < last[1].incumbent, BEST, origin)
             start = from_origin(key, genes, origin, jnp.where(origin == BASIN, batch.x[0], best.x))
-            return self._descent_from(*start, batch).following(last[0]), last[1]._replace(
+            return self._descent_after(last[0], *start, batch), last[1]._replace(
                 descending=jnp.array(True),
                 descents=count,
                 origin=origin,

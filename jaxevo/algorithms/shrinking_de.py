@@ -58,7 +58,8 @@ class ShrinkingDE(NamedTuple):
         shape = max(_MOST // slots, _least_blocks(slots)), slots
         members = Population(jnp.zeros((*shape, len(x)), x.dtype), jnp.zeros(shape, x.dtype))
         zero = jnp.int32(0)
-        return cls(members, x, jnp.zeros(len(x), bool), *[zero] * 5, jnp.array(True))
+        counts = zero, zero, zero, zero, zero
+        return cls(members, x, jnp.zeros(len(x), bool), *counts, jnp.array(True))
 
     def started(self, x: Array, free: Array, evals: Array) -> "ShrinkingDE":
         """A run of at most `evals`, from members that are `x` but for their `free` variables."""

@@ -62,7 +62,7 @@ class SQP(Descending[State]):
         def restart(state: State) -> State:
             u = random.uniform(key, (3, genes.size), genes.dtype)
             start = at_random(u, genes, state.restarts % 2 == 1)
-            descent = self._descent_from(*start, batch).following(state.descent)
+            descent = self._descent_after(state.descent, *start, batch)
             return State(descent, state.least, state.least, state.restarts + 1)
 
         descent = self._told(state.descent, genes, batch, state.incumbent)

@@ -1,7 +1,7 @@
 """What the algorithms that descend have in common."""
 
 import dataclasses
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from jax import Array
 
@@ -89,6 +89,10 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
         if self.gradient == "model" and like.constraints is None and len(x) <= DENSE_UP_TO:
             return TrustRegion.start(x, reach, like)
         return Descent.start(x, reach, like, self.uses_gradient)
+
+    def _descent_after(self, last: Any, x: Array, reach: Array, like: Batch) -> AnyDescent:
+        """With what the `last` one, which is of the same kind, has learnt of the function."""
+        return self._descent_from(x, reach, like).following(last)
 
     def _asked(self, descent: AnyDescent, genes: Reals) -> tuple[Array, Array]:
         block = self.first_size(genes)

@@ -105,8 +105,9 @@ class Setup:
         budget = max(min(origin.max_evals, self.max_evals) - is_noisy * audit.LEAST_EVALS, 1)
         workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1), _MOST_WORKERS)
         if self.algorithm is None:
-            facts = {"is_noisy": is_noisy, "workers": workers, "resumed": origin.algorithm}
-            algorithm = default_algorithm(self.space, budget, starts, objectives, **facts)
+            algorithm = default_algorithm(
+                self.space, budget, starts, objectives, is_noisy, workers, origin.algorithm
+            )
         else:
             algorithm = origin.as_it_began(self.algorithm)
         return for_workers(algorithm, workers, self.space.size) if origin.workers else algorithm
