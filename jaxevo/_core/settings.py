@@ -96,6 +96,11 @@ def part(default: object, kind: type, *, optional: bool = False) -> Any:
     return setting(default, check, traced=True, optional=optional, part=kind)
 
 
+def added_later(field: Any) -> Any:
+    """A setting that its class was released without. Files name it only if it is given."""
+    return dataclasses.field(default=field.default, metadata=field.metadata | {"is_later": True})
+
+
 def flag(default: bool) -> Any:
     """A static truth value."""
     return setting(default, checks.flag, traced=False)
@@ -230,13 +235,26 @@ def flat_settings(settings: Settings) -> dict[str, Json]:
 
 
 def changed_settings(settings: Settings) -> dict[str, Json]:
-    """Those of `flat_settings` that are not the defaults, so that new ones change nothing."""
+    """Those of `flat_settings` that are not the defaults, so that new ones change nothing.
+
+    A part of another class than the default's has all its settings listed, but those `added_later`.
+    """
     try:
         usual = flat_settings(type(settings)())
     except TypeError:
         usual = {}
-    found = flat_settings(settings)
+    found, usual = flat_settings(settings), usual | _later_defaults(settings)
     return {name: value for name, value in found.items() if (name, value) not in usual.items()}
+
+
+def _later_defaults(settings: Settings) -> dict[str, Json]:
+    found: dict[str, Json] = {}
+    for field in dataclasses.fields(settings):
+        if field.metadata.get("is_later"):
+            found[field.name] = _plain(field.default)
+        if isinstance(part := getattr(settings, field.name), Settings):
+            found |= {f"{field.name}.{name}": own for name, own in _later_defaults(part).items()}
+    return found
 
 
 def _plain(value: object) -> Json:

@@ -112,7 +112,7 @@ def test_a_search_that_began_in_format_2_keeps_the_state_of_a_flat_optimiser():
     call |= {"algorithm": je.OpenES(optimizer=optimizer), "key": 0, "max_evals": 99, "history": 0}
     flat = jax.tree.map(jnp.shape, jax.eval_shape(optimizer.init, np.zeros(8, np.float32)))
     for version in 2, 3:
-        task = Setup(space=SPACE, origin=Origin("OpenES", 99, version), **call).task()
+        task = Setup(space=SPACE, origin=Origin("OpenES", 99, None, version), **call).task()
         memory = jax.eval_shape(with_blank_values, task).run.state.memory
         assert (jax.tree.map(jnp.shape, memory) == flat) == (version == 2)
 

@@ -89,8 +89,9 @@ def test_infeasible_points_survive_by_their_gain_for_each_unit_of_violation(quic
 
 def test_noise_bit_codes_and_old_checkpoints_keep_ga():
     coded = je.BitCoded(je.Box(0, 1, shape=2))
-    for case in (je.Bits(9), True, None), (je.Bits(9), False, "GA"), (coded, False, None):
-        assert default_algorithm(case[0], 5000, 0, 1, *case[1:]).name == "GA"
+    cases = (je.Bits(9), True, None), (je.Bits(9), False, "GA"), (coded, False, None)
+    for space, is_noisy, resumed in cases:
+        assert default_algorithm(space, 5000, 0, 1, is_noisy, 1, resumed).name == "GA"
 
 
 @pytest.mark.thorough

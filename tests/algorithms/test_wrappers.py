@@ -46,7 +46,7 @@ def test_a_wrapper_forwards_every_member(name):
         return
     _, *names = inspect.signature(MEMBERS[name]).parameters
     given = {each: getattr(mock.sentinel, each) for each in names}
-    spy.with_gradient.return_value = je.SQP()
+    spy.with_gradient.return_value = spy.for_workers.return_value = je.SQP()
     found = getattr(wrapped, name)(
         **given | ({"state": wrapper.State(given["state"])} if "state" in given else {})
     )

@@ -5,6 +5,7 @@ from typing import Any, Self, TypeVar
 
 from jax import Array
 
+from jaxevo._core.settings import added_later
 from jaxevo.algorithms.abilities import Sizes, UsesWorkers, Weakens
 from jaxevo.algorithms.base import Algorithm, Batch, choice, size
 from jaxevo.algorithms.breeding import in_whole_rounds
@@ -38,7 +39,7 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
 
     population: int | None = size(None, 2, 10_000)
     gradient: str = choice("auto", "exact", "differences", "model")
-    workers: int | None = size(None, 1, 10_000)
+    workers: int | None = added_later(size(None, 1, 10_000))
 
     @property
     def uses_gradient(self) -> bool:
