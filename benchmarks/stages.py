@@ -27,7 +27,6 @@ TAKEN_OUT = {
     "the search of groups": stages.GROUP,
     "the first run of CMA-ES": stages.FIRST,
     "the search along the axes": stages.AXES,
-    "the local run after it": stages.REFINE,
     "large restarts": stages.LARGE,
     "small restarts": stages.SMALL,
     "the finish": stages.FINISH,
@@ -48,7 +47,8 @@ def explorer_without(number: jax.Array) -> Explorer:
     class Reduced(Explorer):
         @property
         def _stages(self):
-            return *map(unless_taken_out, stages.STAGES), large._replace(start=at_least_one_block)
+            own = map(unless_taken_out, super()._stages)
+            return *own, large._replace(start=at_least_one_block)
 
         def init(self, key, genes, batch):
             """Stages that are out are not waited for, and the finish gets no reserve."""

@@ -20,6 +20,7 @@ from jaxevo.algorithms.stages import (
     FIRST,
     GROUP,
     GROUPING,
+    REFINE,
     STAGES,
     Plan,
     Situation,
@@ -189,6 +190,11 @@ class Explorer(Portfolio):
     """`Portfolio` where descents can finish what it finds."""
 
     _passes = schedule.AXES_PASSES
+
+    @property
+    def _stages(self) -> tuple[Stage, ...]:
+        """A descent follows the search along the axes, so a local run would gain nothing."""
+        return tuple(each for each in STAGES if each.number != REFINE)
 
     def _cuts_short(self, genes: Reals, plan: Plan, left: Array) -> Array:
         spent = plan.began - left
