@@ -1,9 +1,14 @@
 """The user's numbers as NumPy's."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxevo.types import PyTree
+
+#: Settings of `array.at[index]` for an index that needs no check.
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def real_array(given: PyTree) -> np.ndarray | None:

@@ -22,11 +22,12 @@ from jaxevo.algorithms.base import Batch, choice, operator, rate, size
 from jaxevo.algorithms.breeding import everyone, mutate, usual_operators
 from jaxevo.algorithms.nsga2 import Members
 from jaxevo.fast import choose, compute_once, take
+from jaxevo.fast.columns import Columns, at, columns_of, largest
 from jaxevo.fast.indexing import least_at, take_at
 from jaxevo.ops._common import joined
 from jaxevo.ops.crossover.couples import one_child
 from jaxevo.ops.survival.directions import neighbours, towards_ends, unit_directions
-from jaxevo.ops.survival.niches import Columns, along_and_off, largest, nearest_direction
+from jaxevo.ops.survival.niches import along_and_off, nearest_direction
 from jaxevo.ops.survival.scale import Scale, is_usable
 from jaxevo.types import Crossover, Genes, Genomes, Mutation
 
@@ -103,13 +104,12 @@ class MOEAD(AlongDirections):
     def _score(self, points: Columns, cost: Array, direction: Array) -> Array:
         """Of each point along its `direction`. One that is not usable keeps its far larger cost."""
         table = unit_directions(len(points), self.population)
-        own = compute_once([take(jnp.asarray(column, cost.dtype), direction) for column in table.T])
+        own = compute_once(at(columns_of(table.T.astype(cost.dtype)), direction))
         if self.decomposition == "pbi" or (self.decomposition == "auto" and len(points) > 2):
             along, off = along_and_off(points, own)
             score = along + self.penalty * off
         else:
-            shares = (a / jnp.maximum(w, 1e-4) for a, w in zip(points, own, strict=True))
-            score = largest(list(shares))
+            score = largest(lambda point, weight: point / jnp.maximum(weight, 1e-4), points, own)
         return compute_once(jnp.where(is_usable(cost), score, cost[:, 0]))
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
@@ -126,6 +126,7 @@ class MOEAD(AlongDirections):
         )
         bidders = jnp.concatenate([index, jnp.repeat(index, near.shape[1])])
         directions = compute_once(jnp.concatenate([index % count, near.ravel()]))
-        scores = self._score(*compute_once(take((points, candidates.cost), bidders)), directions)
+        bids = compute_once((at(points, bidders), take(candidates.cost, bidders)))
+        scores = self._score(*bids, directions)
         winners = take(bidders, least_at(count, directions, scores))
         return State(take(candidates, _with_ends(winners, ends)), scale)

@@ -7,8 +7,6 @@ fills at random; here they go to the points that add most to their direction. Th
 always survive, and `ops/survival/scale.py` explains the scale.
 """
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +23,7 @@ from jaxevo.algorithms.base import Batch, operator, rate, size
 from jaxevo.algorithms.breeding import everyone, offspring
 from jaxevo.algorithms.nsga2 import Members
 from jaxevo.fast import compute_once, order, take
+from jaxevo.fast.columns import at, columns_of, in_any
 from jaxevo.fast.fronts import fronts_of
 from jaxevo.fast.ranking import order_in_groups, sortable
 from jaxevo.ops._common import joined
@@ -43,7 +42,7 @@ def _last_front(fronts: Array, places: int) -> Array:
 def _ends_first(past_last: Array, ends: Array) -> Array:
     """The ends count as a front before all others."""
     index = lax.iota(np.int32, len(past_last))
-    is_end = functools.reduce(jnp.logical_or, [index == end for end in ends])
+    is_end = in_any(lambda end: index == end, columns_of(ends))
     return jnp.where(is_end, -len(index), past_last)
 
 
@@ -111,10 +110,12 @@ class NSGA3(AlongDirections):
 
         # Each point joins its nearest direction, and queues there by front and by distance.
         niche = nearest_direction(points, directions)
-        own = [take(jnp.asarray(column, candidates.cost.dtype), niche) for column in directions.T]
+        own = at(columns_of(directions.T.astype(candidates.cost.dtype)), niche)
         along, off = along_and_off(points, compute_once(own))
         queue = order_in_groups(niche, _within_last(past_last, off + self.progress * along))
-        past_last, niche, points = compute_once(take((past_last, niche, points), queue))
+        past_last, niche, points = compute_once(
+            (*take((past_last, niche), queue), at(points, queue))
+        )
 
         # The first of each queue go in at random, and then the others by what they add.
         gain = gains_in_queue(points, niche).astype(np.float32)

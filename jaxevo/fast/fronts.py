@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.fast.columns import Columns, at, columns_of, each, in_all, in_any, total
 from jaxevo.fast.control import in_any_run
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import compact, put, take
 from jaxevo.fast.layouts import ALL_PAIRS, IN_TURN, by_layout, current_layout
-from jaxevo.fast.pairs import Columns, as_set, overlap, related_sets
+from jaxevo.fast.pairs import as_set, overlap, related_sets
 from jaxevo.fast.ranking import (
     count_less,
     grouped,
@@ -77,56 +78,52 @@ def _fronts_of_two(first: Array, second: Array, needed: int) -> tuple[Array, Arr
 
 def _beats(these: Columns, those: Columns) -> Array:
     """Whether `these` points dominate `those`. Both are by objective."""
-    pairs = list(zip(these, those, strict=True))
-    no_worse = functools.reduce(jnp.logical_and, [a <= b for a, b in pairs])
-    return no_worse & functools.reduce(jnp.logical_or, [a < b for a, b in pairs])
+    return in_all(jnp.less_equal, these, those) & in_any(jnp.less, these, those)
 
 
-def _dominated(columns: list[Array], rows: Array, count: Array, block: int) -> Array:
+def _dominated(columns: Columns, rows: Array, count: Array, block: int) -> Array:
     """For each point, how many of the first `count` of `rows` dominate it. Memory is linear."""
     rows = jnp.pad(rows, (0, block))
 
     def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, start = carry
-        others = compute_once(take(columns, lax.dynamic_slice_in_dim(rows, start, block)))
+        found, start = carry
+        others = compute_once(at(columns, lax.dynamic_slice_in_dim(rows, start, block)))
         real = (start + lax.iota(np.int32, block) < count)[:, None]
-        beats = _beats([each[:, None] for each in others], [each[None] for each in columns])
-        return total + jnp.sum(beats & real, axis=0, dtype=np.int32), start + block
+        beats = _beats(each(lambda a: a[:, None], others), each(lambda a: a[None], columns))
+        return found + jnp.sum(beats & real, axis=0, dtype=np.int32), start + block
 
     first = jnp.zeros(len(columns[0]), np.int32), jnp.int32(0)
     return lax.while_loop(lambda carry: carry[1] < count, add_block, first)[0]
 
 
-def _dominated_in_turn(places: list[Array], rows: Array, count: Array) -> Array:
+def _dominated_in_turn(places: Columns, sums: Array, rows: Array, count: Array) -> Array:
     """`_dominated`, of `_narrow` points. One that is nowhere worse is better if its sum is less."""
 
-    def add_row(i: Array, total: Array) -> Array:
-        *own, own_sum = take(places, take(rows, i))
-        no_worse = [a <= b for a, b in zip(own, places[:-1], strict=True)]
-        return total + functools.reduce(jnp.logical_and, no_worse, own_sum < places[-1]).astype(
-            total.dtype
-        )
+    def add_row(i: Array, found: Array) -> Array:
+        row = take(rows, i)
+        is_no_worse = in_all(lambda column: take(column, row) <= column, places)
+        return found + (is_no_worse & (take(sums, row) < sums)).astype(found.dtype)
 
-    return lax.fori_loop(jnp.int32(0), count, add_row, jnp.zeros_like(places[0])).astype(np.int32)
+    return lax.fori_loop(jnp.int32(0), count, add_row, jnp.zeros_like(sums)).astype(np.int32)
 
 
-def _narrow(columns: list[Array]) -> list[Array]:
+def _narrow(columns: Columns) -> tuple[Columns, Array]:
     """The points' places in each objective, and their sum, in 16 bits: more fit in a vector."""
-    places = lax.map(count_less, jnp.stack(columns)).astype(np.int16)
-    places = jnp.pad(places, ((0, 0), (0, -places.shape[1] % 64)))  # so that the loop has no tail
-    return compute_once([*places, functools.reduce(jnp.add, places)])
+    table = lax.map(count_less, jnp.asarray(columns)).astype(np.int16)
+    table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % 64)))  # so that the loop has no tail
+    return compute_once((places := columns_of(table), total(jnp.asarray, places)))
 
 
-def _fronts_of_many(columns: list[Array], needed: int) -> Array:
+def _fronts_of_many(columns: Columns, needed: int) -> Array:
     """A front is the points with no dominator left; taking it away lowers the others' counts."""
     count = len(columns[0])
     is_narrow = current_layout() == IN_TURN and count * len(columns) < 2**15
-    places = _narrow(columns) if is_narrow else []
+    places = _narrow(columns) if is_narrow else None
 
     def dominated_by(mask: Array) -> Array:
         rows = compact(mask)[0], jnp.sum(mask, dtype=np.int32)
-        if is_narrow:
-            return _dominated_in_turn(places, *rows)[:count]
+        if places is not None:
+            return _dominated_in_turn(*places, *rows)[:count]
         call = functools.partial(_dominated, columns, *rows)
         return by_layout(in_turn=lambda: call(1), side_by_side=lambda: call(min(count, 256)))
 
@@ -139,7 +136,7 @@ def _fronts_of_many(columns: list[Array], needed: int) -> Array:
     return _peel(peel_one, (dominated_by(everyone), ~everyone), count, needed)
 
 
-def _fronts_by_pairs(columns: list[Array], needed: int) -> Array:
+def _fronts_by_pairs(columns: Columns, needed: int) -> Array:
     """Each pair is compared once. A point stays while any of its dominators is left."""
     count, dominators = len(columns[0]), related_sets(_beats, columns)
 
@@ -160,7 +157,7 @@ def _fronts_by_pairs(columns: list[Array], needed: int) -> Array:
 
 def fronts_of(keys: Array, needed: int) -> Array:
     """`nondominated_sort` of costs that are `sortable` integers."""
-    columns = compute_once(list(keys.T))
+    columns = compute_once(columns_of(keys.T))
 
     def by_order() -> Array:
         if len(columns) > 2:
@@ -208,12 +205,14 @@ def _gaps(values: Array, fronts: Array) -> Array:
 def crowding_in(cost: Array, fronts: Array) -> Array:
     """`crowding_distance`, for fronts numbered below the number of points."""
 
-    def add(total: Array, values: Array) -> tuple[Array, None]:
-        return total + _gaps(values, fronts), None
+    def add(sums: Array, values: Array) -> tuple[Array, None]:
+        return sums + _gaps(values, fronts), None
 
     return by_layout(
         in_turn=lambda: lax.scan(add, jnp.zeros_like(cost[:, 0]), cost.T)[0],
-        side_by_side=lambda: functools.reduce(jnp.add, jax.vmap(_gaps, (0, None))(cost.T, fronts)),
+        side_by_side=lambda: total(
+            jnp.asarray, columns_of(jax.vmap(_gaps, (0, None))(cost.T, fronts))
+        ),
     )
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxevo._core import checks
+from jaxevo._core.arrays import IN_RANGE
 from jaxevo.fast.control import choose, repeat
 from jaxevo.fast.fusion import LARGEST_TABLE, compute_once, small_table
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout
@@ -24,7 +25,6 @@ from jaxevo.types import PyTree
 
 T = TypeVar("T")
 
-IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _DROPPING: dict[str, Any] = IN_RANGE | {"mode": "drop", "unique_indices": True}
 _write_slice = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 

@@ -5,18 +5,18 @@ unrolls in one thread, which shares its loads between four results. So the other
 rows, each item gets a partial result for each row, and a second short sum joins those.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core.arrays import IN_RANGE
+from jaxevo.fast.columns import Columns, each
 from jaxevo.fast.fusion import launch_once
 
 # A multiple of four, for wide loads. A divisor of 32 gets a warp; a longer row is not unrolled.
 _WIDTH = 20
-
-Columns = Sequence[Array]
 
 
 def in_rows(vector: Array, filler: float) -> Array:
@@ -25,13 +25,13 @@ def in_rows(vector: Array, filler: float) -> Array:
     return filled.reshape(-1, _WIDTH)
 
 
-def _stored_rows(columns: Columns, filler: int = 2**30) -> list[Array]:
-    return launch_once([in_rows(each, filler) for each in columns])
+def _stored_rows(columns: Columns, filler: int = 2**30) -> Columns:
+    return launch_once(each(lambda column: in_rows(column, filler), columns))
 
 
 def _with_each_row(relation: Callable[[Columns, Columns], Array], rows: Columns) -> Array:
     """`relation(other, own)`, with axes for the other's row, the own item and the other's place."""
-    return relation([each[:, None] for each in rows], [each.reshape(1, -1, 1) for each in rows])
+    return relation(each(lambda a: a[:, None], rows), each(lambda a: a.reshape(1, -1, 1), rows))
 
 
 def _is_less(other: Columns, own: Columns) -> Array:
@@ -56,9 +56,7 @@ def order_of_numbers(digits: Columns) -> Array:
     """The inverse of `ranks_of_numbers`. It overwrites a digit, which saves filling an array."""
     rows, index = _stored_rows(digits), lax.iota(np.int32, len(digits[0]))
     places = rows[0].ravel().at[_count_lesser(rows)[: len(index)]]
-    placed = places.set(
-        index, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    placed = places.set(index, unique_indices=True, **IN_RANGE)
     return launch_once(placed)[: len(index)]
 
 

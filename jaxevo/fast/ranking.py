@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core.arrays import IN_RANGE
 from jaxevo.fast.fusion import compute_once
-from jaxevo.fast.indexing import IN_RANGE, add_at, greatest_at, put, put_row, take
+from jaxevo.fast.indexing import add_at, greatest_at, put, put_row, take
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout
 from jaxevo.fast.pairs import order_of_numbers, ranks_of_numbers
 from jaxevo.fast.running import running

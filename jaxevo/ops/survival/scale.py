@@ -19,11 +19,11 @@ from jax import Array, lax
 
 from jaxevo._core.cost import infeasible_floor
 from jaxevo.fast import compute_once, index_of_min, take
+from jaxevo.fast.columns import Columns, at, columns_of, each, largest, total
 from jaxevo.fast.control import map_rows
 from jaxevo.fast.linalg import diagonal_of
 from jaxevo.fast.powers import exp, log
 from jaxevo.fast.ranking import index_of_min_with, least
-from jaxevo.ops.survival.niches import Columns, largest, total
 
 _FAR = 1e6  # on the common scale; all beyond count as this far
 _TINY = 1e-36  # likewise, and all below count as 0; float32 has its logarithm
@@ -77,23 +77,24 @@ class Scale(NamedTuple):
         widest = map_rows(lambda column: -least(jnp.where(shows_range, -column, 0)), above)
         units = jnp.where(self.units > 0, self.units, widest)
         divisor, power = jnp.where(units > 0, units, 1), jnp.exp(-self.convexity)
-        shares = list(compute_once(_raised(above / divisor[:, None], power)))
+        shares = columns_of(compute_once(_raised(above / divisor[:, None], power)))
 
         rows = compute_once(_ends(shares, usable))
-        corners = compute_once(jnp.stack(take(shares, rows)))  # a column for each end
+        corners = compute_once(jnp.asarray(at(shares, rows)))  # a column for each end
         along = diagonal_of(corners[:, :objectives])
-        lengths = jnp.sqrt(total([each[:objectives] ** 2 for each in corners]))
+        lengths = jnp.sqrt(total(jnp.square, columns_of(corners[:, :objectives])))
         reach = jnp.where(
             along > _NEAR_AXIS * lengths, _raised(lengths, 1 / power), widest / divisor
         )
         # A front of one point has no extent, and then the units stay.
         reach = compute_once(jnp.where(reach > 1e-12, jnp.minimum(reach, _FAR), 1))
-        points = _over([each[:count] for each in shares], _raised(reach, power))
+        points = _over(each(lambda column: column[:count], shares), _raised(reach, power))
 
         # A front that meets the axes has each objective's least on a whole face, and not at an end.
         is_end = jnp.concatenate([jnp.ones(objectives, bool), along < _ON_AXIS * lengths])
         ends = jnp.where(is_end & take(usable, rows) & (rows < count), rows, -1)
-        convexity = _next_convexity(self.convexity, _over(shares, largest(list(corners.T))), usable)
+        farthest = largest(jnp.asarray, columns_of(corners.T))
+        convexity = _next_convexity(self.convexity, _over(shares, farthest), usable)
         extremes = take(cost, rows[:objectives])
         scale = Scale(ideal, units * reach, extremes, units * reach**_DRIFT, convexity)
         return scale, compute_once(View(points, ends))
@@ -118,7 +119,7 @@ def _raised(shares: Array, power: Array) -> Array:
 
 def _over(columns: Columns, lengths: Array) -> Columns:
     lengths = compute_once(jnp.where(lengths > 0, lengths, 1))
-    return [jnp.minimum(each / lengths[i], _FAR) for i, each in enumerate(columns)]
+    return each(lambda column, length: jnp.minimum(column / length, _FAR), columns, lengths)
 
 
 def _ends(columns: Columns, usable: Array) -> Array:
@@ -129,7 +130,7 @@ def _ends(columns: Columns, usable: Array) -> Array:
     own = jnp.eye(len(columns), dtype=columns[0].dtype)
 
     def best(weights: Array) -> Array:
-        score = total([weights[i] * each for i, each in enumerate(columns)])
+        score = total(jnp.multiply, weights, columns)
         return index_of_min(jnp.where(usable, score, jnp.inf))
 
     return map_rows(best, 1 + (_EMPHASIS - 1) * jnp.concatenate([1 - own, own]))
@@ -137,6 +138,7 @@ def _ends(columns: Columns, usable: Array) -> Array:
 
 def _next_convexity(convexity: Array, points: Columns, usable: Array) -> Array:
     """A step towards the convexity at which the front's middle adds up to 1, as on a flat front."""
-    _, middle = index_of_min_with(jnp.where(usable, largest(points), jnp.inf), total(points))
+    worst, sums = largest(jnp.asarray, points), total(jnp.asarray, points)
+    _, middle = index_of_min_with(jnp.where(usable, worst, jnp.inf), sums)
     step = jnp.where(middle > 0, -_PACE * jnp.log(jnp.clip(middle, 0.5, 2)), 0)
     return jnp.clip(convexity + step, 0, _MOST_CONVEX)
