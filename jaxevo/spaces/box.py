@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxevo._core import checks, precision
+from jaxevo.fast import compute_once
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.reals import Reals
 from jaxevo.spaces.structure import PointStructure
@@ -210,6 +211,22 @@ class Box(Space):
         box.check()
         return box
 
+    @staticmethod
+    def _joined(boxes: "list[Box]") -> "Box":
+        """One box, whose points are lists with a point of each of the `boxes`."""
+
+        def marks(own: list[AnyArray | None]) -> Array | None:
+            pairs = zip(own, boxes, strict=True)
+            whole = [np.zeros(box.size, bool) if a is None else a for a, box in pairs]
+            return None if all(a is None for a in own) else jnp.concatenate(whole)
+
+        outer, dtype = jax.tree.structure([0] * len(boxes)), boxes[0].dtype
+        ends = zip(*(box._bounds for box in boxes), strict=True)
+        bounds = tuple(jnp.concatenate([jnp.asarray(a, dtype) for a in end]) for end in ends)
+        structure = PointStructure.joined(outer, [box._structure for box in boxes])
+        integer, log = marks([box._integer for box in boxes]), marks([box._log for box in boxes])
+        return Box.tree_unflatten((structure, dtype), (bounds, integer, log))
+
     def _with_dtype(self, dtype: np.dtype) -> "Box":
         box = copy.copy(self)
         box._dtype = dtype
@@ -246,7 +263,9 @@ class Box(Space):
         return Reals(*(self._on_scale(bound, jnp.log) for bound in self._limits(0.5)))
 
     def decode(self, genome: Array) -> PyTree:
-        return self._structure.unflatten(self._variables(genome))
+        values = self._variables(genome)
+        is_shared = values is not genome and len(self._structure.shapes) > 1
+        return self._structure.unflatten(compute_once(values) if is_shared else values)
 
     def _variables(self, genome: Array) -> Array:
         values = self._on_scale(genome, jnp.exp)

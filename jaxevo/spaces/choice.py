@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxevo._core import checks
-from jaxevo.fast import take
+from jaxevo.fast import compute_once, take
 from jaxevo.spaces.base import Space
 from jaxevo.spaces.mixed_genes import MixedGenes
 from jaxevo.spaces.options import Options, Picked
@@ -108,6 +108,23 @@ class Choice(Space):
         if self._table is not None:
             return take(self._rows(), index)
         return Picked(self._options, index) if self._options else index
+
+    @staticmethod
+    def _decoded_together(choices: "list[Choice]", genome: Array) -> list[PyTree]:
+        """`decode` of each, with one look-up for all whose options are numbers of one kind."""
+        found, alike = dict[int, PyTree](), dict[object, dict[int, Array]]()
+        for i, choice in enumerate(choices):
+            if choice._table is None:
+                found[i] = choice.decode(genome[i : i + 1])
+            else:
+                rows = choice._rows()
+                alike.setdefault((rows.shape[1:], rows.dtype), {})[i] = rows
+        for tables in alike.values():
+            firsts = np.cumsum([0, *map(len, tables.values())], dtype=np.int32)[:-1]
+            places = firsts + take(genome, np.array(list(tables), np.int32)).astype(np.int32)
+            options = compute_once(take(jnp.concatenate(list(tables.values())), places))
+            found |= dict(zip(tables, options, strict=True))
+        return [found[i] for i in range(len(choices))]
 
     def encode(self, x0: PyTree) -> Array:
         if isinstance(x0, Picked):

@@ -76,12 +76,9 @@ class Mixed(Space):
 
     @property
     def _genome_structure(self) -> PointStructure | None:
-        boxes = [part._structure for part in self._parts if isinstance(part, Box)]
-        if len(boxes) < len(self._parts):
+        if self._choices:
             return None
-        blank = self._tree.unflatten([box.tree.unflatten([0] * len(box.shapes)) for box in boxes])
-        shapes = tuple(shape for box in boxes for shape in box.shapes)
-        return PointStructure(jax.tree.structure(blank), shapes)
+        return PointStructure.joined(self._tree, [box._structure for box in self._boxes])
 
     @property
     def _suited(self) -> str:
@@ -99,18 +96,26 @@ class Mixed(Space):
         """The parts' numbers in the order of their genes: the boxes come first."""
         return sorted(range(len(self._parts)), key=lambda i: isinstance(self._parts[i], Choice))
 
+    # Like parts are worked on as one, or the program and its compile would grow with their number.
+
+    @property
+    def _boxes(self) -> list[Box]:
+        return [part for part in self._parts if isinstance(part, Box)]
+
+    @property
+    def _choices(self) -> list[Choice]:
+        return [part for part in self._parts if isinstance(part, Choice)]
+
     @property
     def genes(self) -> Reals | MixedGenes:
-        parts = [MixedGenes.of(part.genes) for part in self._parts]
-        reals = jax.tree.map(lambda *a: jnp.concatenate(a), *(part.reals for part in parts))
-        counts = tuple(count for part in parts for count in part.counts)
+        reals = Box._joined(self._boxes).genes if self._boxes else self._choices[0].genes.reals
+        counts = tuple(part._count for part in self._choices)
         return MixedGenes(reals, counts) if counts else reals
 
     def decode(self, genome: Array) -> PyTree:
-        points, start = {}, 0
-        for i in self._in_genome:
-            points[i] = self._parts[i].decode(genome[start : start + self._parts[i].size])
-            start += self._parts[i].size
+        reals = Box._joined(self._boxes).decode(genome[: self._reals]) if self._boxes else []
+        own = [*reals, *Choice._decoded_together(self._choices, genome[self._reals :])]
+        points = dict(zip(self._in_genome, own, strict=True))
         return jax.tree.unflatten(self._tree, [points[i] for i in range(len(points))])
 
     def _which_are_real(self, x: PyTree) -> PyTree:

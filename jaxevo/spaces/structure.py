@@ -140,6 +140,12 @@ class PointStructure:
                 raise ValueError(f"The shapes of {shown} differ; give them one shape.") from None
         return cls(structure.tree, tuple(found))
 
+    @classmethod
+    def joined(cls, outer: Any, parts: list["PointStructure"]) -> "PointStructure":
+        """With one of the `parts` at each leaf of the `outer` structure."""
+        blank = outer.unflatten([part.tree.unflatten([0] * len(part.shapes)) for part in parts])
+        return cls(jax.tree.structure(blank), tuple(s for part in parts for s in part.shapes))
+
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
