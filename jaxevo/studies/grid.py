@@ -17,7 +17,7 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine import Result, Stop
 from jaxevo.engine.drivers import processes
 from jaxevo.engine.drivers.entry import entry_point
-from jaxevo.engine.drivers.progress import progress_bar
+from jaxevo.engine.drivers.progress import WhileCompiling, progress_bar
 from jaxevo.engine.drivers.solve import (
     carrying,
     empty_table,
@@ -348,11 +348,12 @@ def _solve(
             stack.enter_context(
                 Checkpoint(path, "study", settings, held, notes, place=processes.place())
             )
-        stack.enter_context(progress_bar(progress, tables, sum(map(own_budget, requests))))
+        budget = sum(map(own_budget, requests))
+        while_compiling = stack.enter_context(progress_bar(progress, tables, budget))
         results = list[Result]()
         stack.enter_context(carrying(lambda: _finished_part(notes, results)))
         for request, table in zip(requests, tables, strict=True):
-            results.append(solve(request, table, _watch(request)))
+            results.append(solve(request, table, _watch(request, while_compiling)))
         return results
 
 
@@ -361,10 +362,10 @@ def _finished_part(notes: dict[str, Json], results: list[Result]) -> Study | Non
     return assembled(notes | {"cells": cells}, results, archive.environment()) if cells else None
 
 
-def _watch(request: Request) -> Watch:
+def _watch(request: Request, while_compiling: WhileCompiling) -> Watch:
     """The cells that share a program pool their time."""
     seconds = request.setup.seconds
-    return Watch(seconds and seconds * len(request.variants))
+    return Watch(seconds and seconds * len(request.variants), while_compiling=while_compiling)
 
 
 def _settings(

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine.drivers import job, watch
+from jaxevo.engine.drivers import job, progress, watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.storage.run_table import RunTable
 from tests.helpers import assert_same_bits, by_scan, row, sphere
@@ -203,3 +203,16 @@ def test_a_stopped_host_search_keeps_a_part_of_a_step(clock, tmp_path):
     resumed = call(checkpoint=tmp_path / "a")
     assert len(seen) == 180
     assert_same_bits(row(resumed, 1), row(call(), 1))
+
+
+def test_the_bar_says_that_it_compiles_only_while_that_is_long(capsys, monkeypatch):
+    def bar_after(search):
+        je.minimize(search, je.Box(0, 1), key=0, max_evals=90, algorithm=je.PSO(), progress=True)
+        return capsys.readouterr().err.strip().split("\r")
+
+    monkeypatch.setattr(progress, "_LONG_COMPILE", 0.05)
+    *earlier, last = bar_after(lambda x: abs(x - 0.125))
+    assert any(line.startswith("compiling") for line in earlier)
+    assert last.startswith("100%")
+    monkeypatch.setattr(progress, "_LONG_COMPILE", 30)
+    assert not any("compiling" in line for line in bar_after(lambda x: abs(x - 0.125)))

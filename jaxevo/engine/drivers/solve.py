@@ -90,8 +90,8 @@ def solve_watched(
         contextlib.nullcontext() if checkpoint is None else _checkpoint(request, table, checkpoint)
     )
     with carrying(lambda: seen(Status.STOPPED)):
-        with saving, progress_bar(progress, [table], own_budget(request)):
-            watch = Watch(request.setup.seconds, callback, seen)
+        with saving, progress_bar(progress, [table], own_budget(request)) as while_compiling:
+            watch = Watch(request.setup.seconds, callback, seen, while_compiling)
             result = solve(request, table, watch)
         if callback is not None and not watch.was_told_to_stop:
             callback(shaped(jax.tree.map(np.copy, result)))

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from jaxevo.engine.drivers import job
+from jaxevo.engine.drivers.progress import WhileCompiling
 from jaxevo.engine.storage.result import Result
 
 Callback = Callable[[Result], object]
@@ -23,7 +24,9 @@ class Watch:
         seconds: float | None = None,
         callback: Callback | None = None,
         so_far: Callable[[], Result | None] = lambda: None,
+        while_compiling: WhileCompiling = contextlib.nullcontext,
     ) -> None:
+        self._while_compiling = while_compiling
         self.has_limit, self.has_callback = seconds is not None, callback is not None
         self.was_told_to_stop = False
         self._seconds, self._callback, self._so_far = seconds or math.inf, callback, so_far
@@ -45,7 +48,8 @@ class Watch:
     def compiling(self) -> Iterator[None]:
         """The clock stands still meanwhile."""
         began = time.perf_counter()
-        yield
+        with self._while_compiling():
+            yield
         self._began += time.perf_counter() - began
 
     def slice_seconds(self, share: float = 1.0) -> float:
