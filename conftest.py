@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import jaxevo as je
+from jaxevo.fast import persistent
 from tests.helpers import LAYOUTS, compiled_so_far, unoptimised
 from tests.selection import Selection
 
@@ -32,6 +33,8 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # Tests patch the package, which its own entries in that cache could not know.
+    persistent._cache = lambda: None
     # A failure must replay, so the examples are the same each time and none are remembered.
     hypothesis.settings.register_profile(
         "jaxevo",

@@ -23,6 +23,7 @@ from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
+from jaxevo.engine.run import evaluation
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import by_path
@@ -131,9 +132,7 @@ def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(
         (),
     )
     with jax.numpy_rank_promotion("raise"):
-        record = jax.eval_shape(
-            functools.partial(loop.start, loop.as_is), task, Start(np.int32(0)), data
-        )
+        record = jax.eval_shape(evaluation.start, task, Start(np.int32(0)), data)
         if layout == "in_turn":
             advance = functools.partial(loop.advance, loop.as_is)
             later, result = jax.eval_shape(advance, task, record, data, np.int32(99))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_TRACED = object()
+_TRACED = ...  # in the place of a leaf that is data
 
 
 class Static:

@@ -4,13 +4,17 @@ No other module imports from `jax._src`, `jax.core`, `jax.experimental`, `jax.ex
 `jax.interpreters`, or reads a setting as an attribute. So a new JAX needs mending only here.
 """
 
+import functools
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from jax import Array
-from jax.core import Tracer, eval_context
+from jax.core import ShapedArray, Tracer, eval_context
+from jax.experimental import serialize_executable
+from jax.experimental.buffer_callback import buffer_callback
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core, source_info_util
 from jax.extend.backend import register_backend_cache
@@ -23,14 +27,17 @@ __all__ = [
     "JaxprEqn",
     "Literal",
     "Primitive",
+    "ShapedArray",
     "Tracer",
     "Var",
     "ad",
     "batching",
+    "buffer_callback",
     "eval_context",
     "jaxpr_as_fun",
     "mlir",
     "register_backend_cache",
+    "serialize_executable",
     "set_xla_metadata",
 ]
 
@@ -117,6 +124,47 @@ def without_shard_types() -> AbstractContextManager[None]:
     from jax._src.config import _check_vma  # the switch has no public context
 
     return _check_vma(False)
+
+
+def is_for_one_cpu_here(context: mlir.LoweringRuleContext) -> bool:
+    """Whether a program is lowered for one CPU device of this process, and not for export."""
+    module = context.module_context
+    return (
+        getattr(module.axis_context, "num_devices", None) == 1
+        and tuple(context.platforms or module.platforms) == ("cpu",)
+        and not module.lowering_parameters.for_export
+    )
+
+
+@functools.cache
+def cpu_apart() -> jax.Device:
+    """A CPU device with threads of its own, whose programs run in the thread that calls them."""
+    from jaxlib.xla_client import make_cpu_client
+
+    client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]
+
+
+def persistent_cache(device: jax.Device) -> Any:
+    """With `get` and `put` for bytes under a name; None unless the user has turned it on."""
+    from jax._src.compilation_cache import _get_cache
+
+    is_on = _setting("jax_compilation_cache_dir") and _setting("jax_enable_compilation_cache")
+    return _get_cache(device.client) if is_on else None
+
+
+def _nothing() -> None:
+    pass
+
+
+def compiler_identity(devices: Sequence[jax.Device]) -> str:
+    """JAX's key in that cache for an empty program: of its versions, flags and processors."""
+    from jax._src import compilation_cache, compiler
+
+    with eval_context():
+        empty: Any = jax.jit(_nothing).lower().compiler_ir()
+    options = compiler.get_compile_options(num_replicas=1, num_partitions=1)
+    return compilation_cache.get_cache_key(empty, np.array(devices), options, devices[0].client)
 
 
 def key_value_store() -> Any:

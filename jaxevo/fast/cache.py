@@ -1,7 +1,9 @@
 """Caches of compiled programs, which are bounded and which `jax.clear_caches()` empties."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar, cast
 
 import jax
@@ -12,6 +14,8 @@ from jaxevo.types import PyTree
 F = TypeVar("F", bound=Callable[..., object])
 
 PROGRAMS = 16  # of each kind; one takes about 40 MB
+
+_ending = ContextVar("ending", default="")
 
 
 def remembered(most: int) -> Callable[[F], F]:
@@ -25,6 +29,16 @@ def remembered(most: int) -> Callable[[F], F]:
     return decorate
 
 
+@contextlib.contextmanager
+def names_ending_in(ending: str) -> Iterator[None]:
+    """A context for the names of the programs of `own_jit`."""
+    token = _ending.set(f"_{ending}")
+    try:
+        yield
+    finally:
+        _ending.reset(token)
+
+
 def own_jit(
     function: Callable[..., PyTree], *static: object, donated: tuple[int, ...] = ()
 ) -> jax.stages.Wrapped:
@@ -33,7 +47,7 @@ def own_jit(
     def alone(*args: PyTree) -> PyTree:
         return function(*static, *args)
 
-    alone.__name__ = alone.__qualname__ = function.__name__
+    alone.__name__ = alone.__qualname__ = function.__name__ + _ending.get()
     return jax.jit(alone, donate_argnums=donated)
 
 

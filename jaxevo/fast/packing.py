@@ -1,7 +1,8 @@
 """Many small arrays as one.
 
 Side by side, each counter that a loop carries is a launch to update and often another to copy.
-From Python, each argument and result of a call costs microseconds. Joined, they count as one.
+From Python, each argument and result of a call costs microseconds. In turn, each array that a
+tile holds is three more loops to compile. Joined, they count as one.
 """
 
 import dataclasses
@@ -25,14 +26,18 @@ T = TypeVar("T")
 _SMALL = 256  # elements, for what a loop carries
 
 
-def _word_of(leaf: PyTree, largest: int) -> str | None:
-    """The type of the array that `leaf` travels in, if it joins one.
+def _in_words(dtype: np.dtype) -> str | None:
+    """The type of the array that a small leaf travels in, if it joins one.
 
     A float64 keeps its own, since a TPU cannot view one as an integer.
     """
-    if 0 < leaf.size <= largest and leaf.dtype in (bool, np.int32, np.uint32, np.float32):
+    if dtype in (bool, np.int32, np.uint32, np.float32):
         return "uint32"
-    return "float64" if 0 < leaf.size <= largest and leaf.dtype == np.float64 else None
+    return "float64" if dtype == np.float64 else None
+
+
+def _in_own_type(dtype: np.dtype) -> str | None:
+    return _in_words(dtype) and dtype.name
 
 
 def _recast(array: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -49,8 +54,13 @@ class _Form:
     structure: PyTree
     leaves: tuple[tuple[tuple[int, ...], np.dtype, str | None], ...]  # shape, dtype and word
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return _form, (self.structure, self.leaves)
 
-_form = remembered(16 * PROGRAMS)(_Form)
+
+@remembered(16 * PROGRAMS)
+def _form(structure: PyTree, leaves: PyTree) -> _Form:
+    return _Form(structure, leaves)
 
 
 @jax.tree_util.register_dataclass
@@ -59,27 +69,42 @@ class Packed(Generic[T]):
     """A pytree whose small leaves are joined by type."""
 
     joined: dict[str, AnyArray]
-    large: list[Array]
+    large: list[AnyArray]
     form: _Form = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: T, largest: int, xp: ModuleType = jnp) -> "Packed[T]":
         """Leaves of up to `largest` elements are small. If `xp` is NumPy, nothing is compiled."""
+        return cls._of(tree, largest, _in_words, xp, axes=0)
+
+    @classmethod
+    def for_a_slot(cls, tree: T) -> "Packed[T]":
+        """Of a tile in turn. Each change of type would be another loop to compile."""
+        return cls._of(tree, _SMALL, _in_own_type, jnp, axes=0)
+
+    @classmethod
+    def for_a_tile(cls, rows: T) -> "Packed[T]":
+        """`for_a_slot` of each of some `rows`, on the host."""
+        return cls._of(rows, _SMALL, _in_own_type, np, axes=1)
+
+    @classmethod
+    def _of(
+        cls, tree: T, largest: int, word_of: Callable[..., str | None], xp: ModuleType, axes: int
+    ) -> "Packed[T]":
         leaves, structure = jax.tree.flatten(tree)
-        both = [(leaf, _word_of(jax.typeof(leaf), largest)) for leaf in leaves]
-        joined = {
-            word: xp.concatenate(
-                [
-                    _recast(xp.asarray(a, jax.typeof(a).dtype), np.dtype(word)).ravel()
-                    for a, w in both
-                    if w == word
-                ]
-            )
-            for word in dict.fromkeys(word for _, word in both)
-            if word is not None
-        }
-        kinds = tuple((np.shape(leaf), jax.typeof(leaf).dtype, word) for leaf, word in both)
-        return cls(joined, [leaf for leaf, word in both if word is None], _form(structure, kinds))
+        kinds = [(np.shape(leaf)[axes:], jax.typeof(leaf).dtype) for leaf in leaves]
+        kinds_and_words = tuple(
+            (shape, dtype, word_of(dtype) if 0 < math.prod(shape) <= largest else None)
+            for shape, dtype in kinds
+        )
+        parts: dict[str | None, list[AnyArray]] = {}
+        for leaf, (_, dtype, word) in zip(leaves, kinds_and_words, strict=True):
+            if word is not None:
+                leaf = _recast(xp.asarray(leaf, dtype), np.dtype(word))
+                leaf = leaf.reshape(*leaf.shape[:axes], -1)
+            parts.setdefault(word, []).append(leaf)
+        joined = {word: xp.concatenate(own, axis=-1) for word, own in parts.items() if word}
+        return cls(joined, parts.get(None, []), _form(structure, kinds_and_words))
 
     def opened(self) -> T:
         leaves, large, used = list[AnyArray](), iter(self.large), dict.fromkeys(self.joined, 0)
@@ -88,7 +113,8 @@ class Packed(Generic[T]):
                 leaves.append(next(large))
                 continue
             start, used[word] = used[word], used[word] + math.prod(shape)
-            leaves.append(_recast(self.joined[word][start : used[word]].reshape(shape), dtype))
+            own = self.joined[word][..., start : used[word]]
+            leaves.append(_recast(own.reshape((*own.shape[:-1], *shape)), dtype))
         return jax.tree.unflatten(self.form.structure, leaves)
 
     def opened_on_host(self) -> T:

@@ -126,6 +126,11 @@ class Options:
                 for given, own in zip(values, self.values, strict=True)
             )
 
+    @property
+    def lasting_form(self) -> object:
+        """What stands for them in another process. Other objects than data have no name there."""
+        return self.values
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -102,7 +102,9 @@ def test_the_default_follows_a_curved_wall_with_a_whole_hessian(layout):
 def test_a_search_that_began_with_only_the_violation_resumes_so(tmp_path, monkeypatch):
     problem = on_a_simplex(101)[0] | {"algorithm": je.SQP(), "key": 0}
     with monkeypatch.context() as earlier:
-        earlier.setattr(call, "origin_in", lambda _: Origin(None, 60, None, has_only_violation=True))
+        earlier.setattr(
+            call, "origin_in", lambda _: Origin(None, 60, None, has_only_violation=True)
+        )
         je.minimize(**problem, max_evals=60, checkpoint=tmp_path / "old")
         whole = je.minimize(**problem, max_evals=90)
     resumed = je.minimize(**problem, max_evals=90, checkpoint=tmp_path / "old")

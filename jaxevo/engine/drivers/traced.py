@@ -1,6 +1,6 @@
 """`minimize` as one program: inside the user's `jit`, `vmap` or `scan`, or on their mesh."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
+from jaxevo.engine.plan import machine
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.host_failures import with_warning
 from jaxevo.engine.run.state import Start
@@ -18,34 +19,25 @@ from jaxevo.fast.fusion import opaque
 from jaxevo.fast.kernel import on_trial
 from jaxevo.fast.layouts import by_layout
 from jaxevo.fast.meshes import on_mesh, unsplit
-from jaxevo.fast.programs import closed
 from jaxevo.fast.shards import on_each_shard
+from jaxevo.fast.threads import item_by_item
 from jaxevo.types import Args, PyTree
 
 # The jitted functions that hold the user's code: the last, if the algorithm is partly theirs.
 _FUNCTIONS, _STEPS = ("fun", "constraints", "equalities"), ("first", "init", "ask", "tell")
 
 
-def _one_at_a_time(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`function(*args)`, for which `vmap` is a loop. Each item gets the bits of a lone call."""
-    call, flat, _ = closed(function, *args)
-    return jax.custom_batching.sequential_vmap(call)(flat)
-
-
 def whole_search(task: Task, starts: Start, run_args: Args) -> Result:
-    @loop.in_kernels
-    def one_after_another(wrap: loop.Wrap, task: Task, *per_run: PyTree) -> Result:
-        return lax.map(lambda each: loop.solve(wrap, task, *each), per_run)
-
     # Bounds and rates that are constants here would be folded in, and round differently.
     inputs = task, starts, run_args
 
-    def in_turn(inputs: Args) -> Result:
+    def alone(*inputs: PyTree) -> Result:
         with on_trial(*_FUNCTIONS, *(() if task.version is None else _STEPS)):
-            return one_after_another(*opaque(inputs))
+            return loop.in_kernels(loop.solve)(*opaque(inputs))
 
+    one_run = functools.partial(item_by_item, alone, cores=machine.cores)
     result = by_layout(
-        in_turn=lambda: _one_at_a_time(in_turn, inputs),
+        in_turn=lambda: jax.vmap(one_run, (None, 0, 0))(*inputs),
         side_by_side=lambda: side_by_side.solve(*opaque(inputs)),
     )
     return with_warning(task, result)

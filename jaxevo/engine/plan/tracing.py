@@ -79,9 +79,9 @@ def traced(
         data = [each for each in trace.consts if not _is_fixed(each)] + held
         rules = _custom_derivatives(trace, order)
         constants = tuple(None if each is None else by_value(each) for each in fixed)
-        form = form_of(bare(trace)), constants
-        shared = _slot((form, rules, jax.tree.structure(outputs), any(uneven)))
-        shared[:] = shared or [_code(form, trace, fixed, name, outputs, any(uneven))]
+        whole_form = (form_of(bare(trace)), constants), rules, jax.tree.structure(outputs)
+        shared = _slot((whole_form, any(uneven)))
+        shared[:] = shared or [_code(whole_form, trace, fixed, name, outputs, any(uneven))]
     return TracedFunction(data, shared[0])
 
 
@@ -191,7 +191,7 @@ def _opened(trace: ClosedJaxpr) -> tuple[Callable[..., PyTree], list[jax.ShapeDt
 
 
 def _code(
-    form: Hashable,
+    whole_form: tuple[Hashable, ...],
     trace: ClosedJaxpr,
     fixed: list[np.ndarray | None],
     name: str,
@@ -210,7 +210,8 @@ def _code(
             return jax.tree.unflatten(jax.tree.structure(outputs), function(*constants, *given))
 
         call.__name__ = name
-        return Code(form, bare(jaxpr), outputs, jax.jit(call), mesh, is_uneven, for_few)
+        forms = whole_form[0], (whole_form, is_uneven, function is in_loops)
+        return Code(*forms, bare(jaxpr), outputs, jax.jit(call), mesh, is_uneven, for_few)
 
     mesh = mesh_of_program(bare(trace))
     in_loops = None if mesh else for_the_kernel(bare(jaxpr), jaxpr.consts)

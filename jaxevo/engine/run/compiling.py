@@ -1,18 +1,19 @@
 """Compiling so that Ctrl-C need not wait, and a kernel that XLA refuses costs only speed."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
 
 from jaxevo._core.futures import in_background, results_of
 from jaxevo._core.jax_internals import under_a_transformation
-from jaxevo.engine.run.shapes import signature
+from jaxevo.engine.run.shapes import Signature, signature, stand_in
 from jaxevo.fast.cache import PROGRAMS, bounded_jit, own_jit, remembered
 from jaxevo.fast.kernel import without_kernels
 from jaxevo.fast.meshes import mesh_of_data
-from jaxevo.types import PyTree
+from jaxevo.fast.persistent import persistent
+from jaxevo.types import Args, PyTree
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -31,17 +32,16 @@ def compiled(*programs: jax.stages.Traced) -> list[jax.stages.Compiled]:
 
 
 @remembered(4 * PROGRAMS)
-def _slot(call: Hashable) -> list[jax.stages.Compiled]:
-    return []
+@persistent
+def _program(function: Callable[..., PyTree], form: Signature, places: Args) -> jax.stages.Compiled:
+    return compiled(own_jit(function).trace(*stand_in(form, places)))[0]
 
 
 def program_for(function: Callable[..., PyTree], *args: PyTree) -> jax.stages.Compiled:
     """`function`, which closes over nothing, compiled for arguments like these."""
     leaves = jax.tree.leaves(args)
     places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
-    slot = _slot((function, signature(args), places))
-    slot[:] = slot or compiled(own_jit(function).trace(*args))
-    return slot[0]
+    return _program(function, signature(args), places)
 
 
 def interruptible_jit(function: F) -> F:

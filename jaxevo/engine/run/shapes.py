@@ -1,5 +1,6 @@
 """Shapes without values, remembered: working them out takes longer than a short search."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxevo.fast.cache import remembered
 from jaxevo.fast.layouts import settled_as, settled_layout
+from jaxevo.fast.persistent import persistent
 from jaxevo.types import Args, PyTree
 
 #: A tree's structure, the kind of each leaf, and JAX's settings.
@@ -27,15 +29,17 @@ def _kind(leaf: PyTree) -> Args:
     return kind.shape, kind.dtype, kind.weak_type
 
 
-def stand_in(signature: Signature) -> PyTree:
-    """A tree of shapes with that `signature`."""
+def stand_in(signature: Signature, shardings: Args = ()) -> PyTree:
+    """A tree of shapes with that `signature`, and with any `shardings` of its leaves."""
     structure, kinds, _ = signature
     return structure.unflatten(
-        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in kinds
+        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=sharding)
+        for (shape, dtype, weak), sharding in itertools.zip_longest(kinds, shardings)
     )
 
 
 @remembered(256)
+@persistent
 def _shapes_for(function: Callable[..., PyTree], signature: Signature) -> PyTree:
     with settled_as(settled_layout()):
         return jax.eval_shape(function, *stand_in(signature))

@@ -19,6 +19,7 @@ class Code:
     """A trace. Functions that compute the same share one, and with it their compiled programs."""
 
     form: Hashable  # of its operations and small constants
+    lasting_form: Hashable  # all that tells it from another: also its derivatives and its outputs
     jaxpr: Jaxpr
     outputs: Outputs  # their shapes
     call: Callable[..., Outputs]  # of the data, the point's leaves and the arguments' leaves

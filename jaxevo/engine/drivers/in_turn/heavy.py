@@ -25,6 +25,7 @@ from jaxevo.engine.storage.result import Result, rows_of
 from jaxevo.fast import compute_once, put_row, take
 from jaxevo.fast.cache import own_jit
 from jaxevo.fast.kernel import kernel
+from jaxevo.fast.packing import Packed
 from jaxevo.types import PyTree
 
 Points = tuple[Array, Array | None]  # genomes, and their keys if the objective is noisy
@@ -110,9 +111,9 @@ class Heavy:
         first, ends = traced(_first), jax.ShapeDtypeStruct((2,), np.int32)
         share = traced(lambda *args: _share(self._size, *args), first.out_info, ends)
         init = traced(_init, first.out_info[0], share.out_info)
-        ask, self.records = traced(_ask, init.out_info), init.out_info
+        ask = traced(_ask, init.out_info)
         tell = traced(_tell, *ask.out_info, share.out_info)
-        self.compiled = compiled(first, init, traced(_noted, self.records), ask, tell, share)
+        self.compiled = compiled(first, init, traced(_noted, init.out_info), ask, tell, share)
         self._first, self._init, self._noted, self._ask, self._tell, self._share = self.compiled
 
     def _values(
@@ -129,27 +130,28 @@ class Heavy:
         others = pool.map(between, rest)
         return jax.tree.map(lambda *parts: np.concatenate(parts), between(mine), *others)
 
-    def start(self, shared: Task, tile: PerRun, count: np.int32, *, threads: int) -> Record:
+    def start(self, shared: Task, tile: PerRun, count: np.int32, *, threads: int) -> Packed[Record]:
         own = jax.device_put((shared, tile))
         points = self._first(*own)
         with ThreadPoolExecutor(threads) as pool:
-            return self._init(*own, points[0], self._values(pool, threads, own, points))
+            values = self._values(pool, threads, own, points)
+        return Packed.for_a_tile(self._init(*own, points[0], values))
 
     def advance(
         self,
         shared: Task,
         tile: PerRun,
         count: np.int32,
-        records: Record,
+        packed: Packed[Record],
         pause: np.int32,
         *,
         threads: int,
-    ) -> tuple[Record, Result]:
+    ) -> tuple[Packed[Record], Packed[Result]]:
         own = jax.device_put((shared, tile))
-        records, result, goes_on = self._noted(*own, records)
+        records, result, goes_on = self._noted(*own, packed.opened_on_host())
         with ThreadPoolExecutor(threads) as pool:
             while goes_on and np.asarray(result.evals)[0] < pause:
                 proposal, records = self._ask(*own, records)
                 values = self._values(pool, threads, own, (proposal.genomes, proposal.keys))
                 records, result, goes_on = self._tell(*own, proposal, records, values)
-        return records, result
+        return Packed.for_a_tile(records), Packed.for_a_tile(result)

@@ -23,11 +23,6 @@ def in_kernels(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return kernel(functools.partial(program, as_is), functools.partial(program, kernel))
 
 
-def start(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Record:
-    """A run after its first population."""
-    return evaluation.start(task, own, run_args, wrap)
-
-
 def advance(
     wrap: Wrap, task: Task, record: Record, run_args: Args, pause: Array
 ) -> tuple[Record, Result]:
@@ -56,4 +51,5 @@ def advance(
 
 def solve(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Result:
     """A whole run."""
-    return advance(wrap, task, start(wrap, task, own, run_args), run_args, task.max_evals)[1]
+    record = evaluation.start(task, own, run_args, wrap)
+    return advance(wrap, task, record, run_args, task.max_evals)[1]

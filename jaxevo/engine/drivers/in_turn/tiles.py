@@ -25,7 +25,7 @@ from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.drivers.scheduler import Scheduler
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import machine, memory
-from jaxevo.engine.run import shapes
+from jaxevo.engine.run import evaluation, shapes
 from jaxevo.engine.run.compiling import compiled
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
@@ -35,6 +35,8 @@ from jaxevo.engine.storage.trees import from_paths
 from jaxevo.fast import put_row, take
 from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
+from jaxevo.fast.packing import Packed
+from jaxevo.fast.persistent import persistent
 from jaxevo.types import PyTree
 
 _PARTING = 1.0  # seconds that an exception waits for the slices under way
@@ -60,19 +62,20 @@ def _one_after_another(
     return loop.in_kernels(program)(shared, tile, count)
 
 
-def _start(task: Task, tile: PerRun, count: Array) -> Record:
-    def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Record:
-        return loop.start(wrap, own.task(task), own.start, own.run_args)
+def _start(task: Task, tile: PerRun, count: Array) -> Packed[Record]:
+    def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Packed[Record]:
+        return Packed.for_a_slot(evaluation.start(own.task(task), own.start, own.run_args, wrap))
 
     return _one_after_another(one, task, tile, count)
 
 
 def _advance(
-    task: Task, tile: PerRun, count: Array, records: Record, pause: Array
-) -> tuple[Record, Result]:
+    task: Task, tile: PerRun, count: Array, records: Packed[Record], pause: Array
+) -> tuple[Packed[Record], Packed[Result]]:
     def one(wrap: loop.Wrap, shared: PyTree, run: PyTree) -> PyTree:
         (task, pause), (own, record) = shared, run
-        return loop.advance(wrap, own.task(task), record, own.run_args, pause)
+        later, result = loop.advance(wrap, own.task(task), record.opened(), own.run_args, pause)
+        return Packed.for_a_slot(later), Packed.for_a_slot(result)
 
     return _one_after_another(
         one, (task, pause), (tile._replace(start=Start(None)), records), count
@@ -83,9 +86,9 @@ def _advance(
 class _Programs:
     """What serves every tile of one form, whatever the number of runs."""
 
-    start: Callable[..., Record]
-    advance: Callable[..., tuple[Record, Result]]
-    records: Record  # the shapes of a tile's
+    start: Callable[..., Packed[Record]]
+    advance: Callable[..., tuple[Packed[Record], Packed[Result]]]
+    record: Record  # the shapes of one run's
     slots: int
     tile_bytes: int
     scratch: int  # bytes that they need while they run
@@ -94,19 +97,21 @@ class _Programs:
 
 
 @remembered(PROGRAMS)
+@persistent
 def _programs(device: jax.Device, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
-    run_bytes = shapes.size_in_bytes((jobs.record_shapes(task, one), one))
+    record = jobs.record_shapes(task, one)
+    run_bytes = shapes.size_in_bytes((record, one))
     if heavy.suits(task, one):
         own = heavy.Heavy(task, one)
         scratch = _scratch(own.compiled)
-        return _Programs(own.start, own.advance, own.records, 1, run_bytes, scratch, True)
+        return _Programs(own.start, own.advance, record, 1, run_bytes, scratch, True)
     slots = max(1, min(16, 2**22 // run_bytes))
     tile, count = shapes.stacked_shapes(one, slots), jax.device_put(np.int32(0), device)
     traced = own_jit(_start).trace(task, tile, count)
     both = compiled(traced, own_jit(_advance).trace(task, tile, count, traced.out_info, count))
     start, advance = both
-    return _Programs(start, advance, traced.out_info, slots, slots * run_bytes, _scratch(both))
+    return _Programs(start, advance, record, slots, slots * run_bytes, _scratch(both))
 
 
 def _scratch(programs: list[jax.stages.Compiled]) -> int:
@@ -167,8 +172,10 @@ class _InHand:
         if tile.state is None:
             self._records = work.start(*self._inputs)
         else:
-            self._records = from_paths(rows_of(tile.state, padded), programs.records)
-        self._evals, self._running = np.asarray(self._records.run.evals)[:used], np.ones(used, bool)
+            like = shapes.stacked_shapes(programs.record, 1)
+            self._records = Packed.for_a_tile(from_paths(rows_of(tile.state, padded), like))
+        self._evals = self._records.opened_on_host().run.evals[:used]
+        self._running = np.ones(used, bool)
         self._start_seconds = time.perf_counter() - began
 
     def advance(self, seconds: float) -> bool:
@@ -178,12 +185,13 @@ class _InHand:
             min(int(self._evals[self._running].min()) + 1 + stride, work.job.max_evals)
         )
         self._records, result = work.advance(*self._inputs, self._records, pause)
-        result = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.rows)], result)
+        result = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.rows)], result).opened()
         took = time.perf_counter() - began + 1e-6
         self._pace = np.sum(result.evals - self._evals, dtype=np.int64) / took
         work.pace = work.programs.pace = self._pace
         work.least_turn = min(work.least_turn, (self._start_seconds + took) / len(self.rows))
-        work.job.table.note(self.rows, result, self._records)
+        states = self._records.opened_on_host() if work.job.table.keeps_states else None
+        work.job.table.note(self.rows, result, states)
         self._evals, self._running = result.evals, result.status == Status.RUNNING
         return True
 

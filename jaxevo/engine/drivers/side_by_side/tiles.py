@@ -33,6 +33,7 @@ from jaxevo.engine.storage.run_table import Tile
 from jaxevo.engine.storage.trees import by_path, from_paths
 from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
+from jaxevo.fast.persistent import persistent
 from jaxevo.types import PyTree
 
 _LARGEST_TILE = 2**32  # bytes; a wider tile is no faster, and its block would outlast a slice
@@ -79,6 +80,7 @@ class _Programs:
 
 
 @remembered(PROGRAMS)
+@persistent
 def _programs(placement: Placement, width: int, form: shapes.Signature) -> _Programs:
     task, one = shapes.stand_in(form)
     tile, used = shapes.stacked_shapes((one, np.bool_(True)), width * placement.parts)
@@ -90,6 +92,7 @@ def _programs(placement: Placement, width: int, form: shapes.Signature) -> _Prog
 
 
 @remembered(PROGRAMS)
+@persistent
 def _estimates(form: shapes.Signature) -> tuple[int, int]:
     """For one run, before compiling: its bytes, and the operations of one evaluation."""
     task, one = shapes.stand_in(form)
