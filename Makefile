@@ -23,6 +23,7 @@ papers: $(VENV)/.installed-core
 
 bench: $(VENV)/.installed-bench $(if $(ACCELERATOR),$(VENV)/.installed-$(ACCELERATOR))
 	$(BIN)/python -m benchmarks.speed $(CASES)
+	$(if $(CASES),,$(BIN)/python -m benchmarks.time_to_target)
 
 # The CUDA compiler is large and changes how JAX starts, so it gets an environment of its own.
 gpu-cost:

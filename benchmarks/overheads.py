@@ -3,6 +3,8 @@
 first  from starting Python to the result, beside SciPy's differential evolution
 host   for each evaluation of a `je.host` objective, beside the same
 cores  one run with a heavy objective, on one core and on all (Linux only)
+jit    512 runs under `jax.jit`, beside the same call outside it
+sizes  the first call, with few and with many objectives or parts of a space
 """
 
 import os
@@ -12,6 +14,8 @@ import sys
 import tempfile
 import time
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import differential_evolution
 
@@ -40,10 +44,23 @@ for _ in range(2):
     je.minimize(f, je.Box(-2, 2, shape=10), key=0, max_evals=16_384, algorithm=ga)
 print(time.perf_counter() - began)
 """
+SIZES = """
+import sys, time, jax.numpy as jnp, jaxevo as je
+count, began = int(sys.argv[2]), time.perf_counter()
+if sys.argv[1] == "objectives":
+    centres, space = jnp.linspace(0, 1, 10 * count).reshape(count, 10), je.Box(0, 1, shape=10)
+    f, algorithm = lambda x: jnp.sum((x - centres) ** 2, axis=1), je.NSGA3()
+else:
+    space = je.Mixed([je.Box(0.1, 1, log=True), je.Choice([1.0, 2.0, 3.0])] * (count // 2))
+    f, algorithm = lambda parts: sum(part**2 for part in parts), None
+je.minimize(f, space, key=0, max_evals=1000, algorithm=algorithm)
+print(time.perf_counter() - began)
+"""
 
 
 def python(program, *arguments, **settings):
     command, env = [sys.executable, "-c", program, *arguments], os.environ | settings
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
 
 
@@ -64,7 +81,6 @@ def medians(sides, unit):
 def first():
     with tempfile.TemporaryDirectory() as folder:
         cache = {"JAX_COMPILATION_CACHE_DIR": folder}
-        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         sides = {
             "SciPy": lambda: seconds(python, SCIPY),
             "the default": lambda: seconds(python, OURS, JAX_ENABLE_COMPILATION_CACHE="false"),
@@ -105,8 +121,35 @@ def cores():
     medians({name: lambda n=n: float(python(HEAVY, n)) for name, n in sides.items()}, "s")
 
 
+def jit():
+    def bumpy(x, shift):
+        return jnp.sum((x - shift) ** 2 + 1 - jnp.cos(2 * jnp.pi * (x - shift)))
+
+    shifts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (512, 10)))
+    call = {"fun": bumpy, "space": je.Box(-5, 5, shape=10), "key": 0, "max_evals": 3000}
+    for search in je.minimize, je.argmin:
+
+        def as_runs(shifts, search=search):
+            return search(**call, runs=len(shifts), run_args=(shifts,)).x
+
+        forms = {"eager": as_runs, "under jit": jax.jit(as_runs)}
+        forms["under jit and vmap"] = jax.jit(jax.vmap(lambda a, f=search: f(**call, args=(a,)).x))
+        sides = {
+            f"{search.__name__}, {name}": lambda f=form: seconds(lambda: np.asarray(f(shifts)))
+            for name, form in forms.items()
+        }
+        medians(sides, "s")
+
+
+def sizes():
+    for kind, counts in ("objectives", (3, 50)), ("parts", (4, 100)):
+        for count in counts:
+            took = python(SIZES, kind, str(count), JAX_ENABLE_COMPILATION_CACHE="false")
+            print(f"| {count} {kind} | {float(took):.1f} s |")
+
+
 if __name__ == "__main__":
-    parts = {"first": first, "host": host, "cores": cores}
+    parts = {"first": first, "host": host, "cores": cores, "jit": jit, "sizes": sizes}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

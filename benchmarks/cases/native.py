@@ -1,6 +1,7 @@
 """Against the fastest native libraries: float64, the same operators, and their own objectives."""
 
 from functools import partial
+from importlib.util import find_spec
 
 import moocore
 import numpy as np
@@ -29,11 +30,11 @@ def genoxide_run(name: str, seed: int) -> tuple[int, float]:
         )
         return found.evaluations, moocore.hypervolume(found.front_objectives, ref=REFERENCE)
     box, shared = gx.Real([(-BOUND, BOUND)] * N), shared | {"objective": "minimize"}
-    search = (
-        gx.Ga(box, select=gx.Tournament(2), **shared, **breeding)
-        if name == "GA"
-        else gx.De(box, **shared)
-    )
+    search = {
+        "GA": lambda: gx.Ga(box, select=gx.Tournament(2), **shared, **breeding),
+        "SHADE": lambda: gx.De(box, **shared),
+        "CMAES": lambda: gx.Cmaes(box, objective="minimize", seed=seed),
+    }[name]()
     found = search.run(gx.problems.Rosenbrock(N), evaluations=EVALS[name])
     return found.evaluations, found.best_fitness
 
@@ -86,8 +87,10 @@ CASES = {
     )
     for name, runs in {"GA": 256, "SHADE": 128, "NSGA2": 64}.items()
 }
+_MODCMA = ("CHOLESKY", "MATRIX") if find_spec("modcma") else ()  # it has no wheel for Python 3.13
 CASES["native-cmaes"] = case(
     "CMAES",
     64,
-    {f"modcma, {kind.lower()}": partial(modcma_run, kind) for kind in ("CHOLESKY", "MATRIX")},
+    {f"modcma, {kind.lower()}": partial(modcma_run, kind) for kind in _MODCMA}
+    | {"genoxide": partial(genoxide_run, "CMAES")},
 )
