@@ -129,6 +129,7 @@ def row(name: str) -> str:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)  # which cannot know of a patch
     print(
         "| | M evals/s | objective | stream | variation | selection | time over the objective's |"
     )

@@ -153,6 +153,13 @@ def persistent_cache(device: jax.Device) -> Any:
     return _get_cache(device.client) if is_on else None
 
 
+def start_lapack() -> None:
+    """JAX does so when it lowers a call of it. A program that is only loaded would crash."""
+    from jax._src.lax.linalg import initialize_lapack
+
+    initialize_lapack()
+
+
 def _nothing() -> None:
     pass
 

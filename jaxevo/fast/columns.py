@@ -27,13 +27,13 @@ def columns_of(rows: AnyArray) -> Columns:
     return [jnp.asarray(row) for row in rows] if len(rows) <= _FEW else jnp.asarray(rows)
 
 
-def _are_many(*columns: Columns) -> bool:
+def _are_arrays(*columns: Columns) -> bool:
     return all(isinstance(own, jax.Array | np.ndarray) for own in columns)
 
 
 def each(function: Callable[..., Array], *columns: Columns) -> Columns:
     """`function` of the first of all `columns`, of the second, and so on."""
-    if _are_many(*columns):
+    if _are_arrays(*columns):
         return jax.vmap(function)(*columns)
     return [function(*own) for own in zip(*columns, strict=True)]
 
@@ -45,7 +45,7 @@ def at(columns: Columns, index: Array) -> Columns:
 
 def _joined(join: Any, function: Callable[..., Array], *columns: Columns) -> Array:
     """`each`, joined by a ufunc. In turn, a long sum would leave the kernel, so it is a loop."""
-    if not _are_many(*columns):
+    if not _are_arrays(*columns):
         return functools.reduce(join, each(function, *columns))
 
     arrays = [jnp.asarray(own) for own in columns]

@@ -19,17 +19,13 @@ import numpy as np
 from jaxevo._core.function import Static
 from jaxevo._core.jax_internals import Primitive, Tracer
 
-_VERSIONED = {
-    "abc",
-    "builtins",
-    "enum",
-    "collections",
-    "functools",
-    "jax",
-    "jaxevo",
-    "jaxlib",
-    "numpy",
-}
+_VERSIONED = {"jax", "jaxevo", "jaxlib", "numpy"}
+_VERSIONED |= {"abc", "builtins", "collections", "enum", "functools"}
+# JAX's classes whose text says all. Others may shorten an array, or leave a part out.
+_PRINTED_IN_FULL = {"ShapedArray", "ShapeDtypeStruct", "KeyTy", "TypedFloat", "TypedInt"}
+_PRINTED_IN_FULL |= {"Device", "SingleDeviceSharding", "UnspecifiedValue", "AbstractMesh"}
+_ONLY_ATTRIBUTES = {"Either", "SearchSorted"}
+_CALL_OUT = "callback", "debug", "ffi"  # in the name of a primitive
 _SCALARS = bool, int, float, complex, str, bytes, types.NoneType, types.EllipsisType
 
 
@@ -49,20 +45,21 @@ def _versioned(module: str | None) -> str | None:
 
 @functools.cache
 def _known_primitives() -> set[Primitive]:
-    """Those of JAX and of jaxevo, but none that calls Python."""
+    """Those of JAX and of jaxevo, but none that calls other code."""
     modules = [each for name, each in list(sys.modules.items()) if _package(name) in _VERSIONED]
     members = (member for each in modules for member in list(vars(each).values()))
     found = {member for member in members if issubclass(type(member), Primitive)}
-    return {each for each in found if "callback" not in each.name and "debug" not in each.name}
+    return {each for each in found if not any(word in each.name for word in _CALL_OUT)}
 
 
 def _of_code(value: Any) -> Iterable[object] | None:
     if isinstance(value, type):
         return _versioned(value.__module__), value.__qualname__
+    if callable(value) and isinstance(name := getattr(value, "__qualname__", None), str):
+        module = getattr(value, "__module__", None)
+        if getattr(sys.modules.get(module or ""), name, None) is value:
+            return _versioned(module), name
     if isinstance(value, types.FunctionType):
-        home, name = sys.modules.get(value.__module__), value.__qualname__
-        if vars(home or object).get(name) is value:
-            return _versioned(value.__module__), name
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__globals__, value.__code__, cells, value.__defaults__, value.__kwdefaults__
     if isinstance(value, types.CodeType):  # its module's globals always come with it
@@ -75,7 +72,7 @@ def _of_code(value: Any) -> Iterable[object] | None:
         if value not in _known_primitives():
             raise Nameless(value.name)
         return [value.name]
-    return [value.__wrapped__] if callable(value) and hasattr(value, "__wrapped__") else None
+    return None
 
 
 def _of_data(value: Any) -> Iterable[object] | None:
@@ -98,20 +95,22 @@ def _of_data(value: Any) -> Iterable[object] | None:
         return [value.value]
     if hasattr(value, "lasting_form"):
         return [value.lasting_form]
-    if dataclasses.is_dataclass(value) and _package(type(value).__module__) == "jaxevo":
+    if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None
 
 
 def _of_jax(value: Any) -> Iterable[object]:
-    """A shape, a sharding or a setting of an operation, which JAX prints in full."""
-    if _package(type(value).__module__) not in ("jax", "jaxlib") or isinstance(value, Tracer):
-        raise Nameless(type(value).__name__)
-    if " at 0x" not in (text := repr(value)):
-        return [text]
-    if not getattr(value, "__dict__", None):
-        raise Nameless(text)
-    return [vars(value)]
+    """A shape, a sharding, a setting of an operation, or a wrapper around a function."""
+    kind = type(value).__name__
+    if _package(type(value).__module__) in ("jax", "jaxlib"):
+        if kind in _PRINTED_IN_FULL:
+            return [repr(value)]
+        if kind == "_HashableCallableShim":  # in a `Partial`
+            return [value.fun]
+        if kind.startswith("FT") or kind in _ONLY_ATTRIBUTES:  # "FT" is for a loop's flat trees
+            return [{name: part for name, part in vars(value).items() if name != "_len"}]
+    raise Nameless(kind)
 
 
 class Names:
@@ -127,6 +126,9 @@ class Names:
             return hashlib.sha256(type(value).__name__.encode() + own).digest()
         if id(value) not in self._known:
             name = hashlib.sha256(b"".join(self._parts(value))).digest()
+            is_a_key = isinstance(value, Static) or hasattr(value, "lasting_form")
+            if is_a_key and self.things.get(name, value) != value:
+                raise Nameless("two that JAX tells apart")
             self._known[id(value)], self.things[name] = (name, value), value
         return self._known[id(value)][0]
 

@@ -7,6 +7,7 @@ tile holds is three more loops to compile. Joined, they count as one.
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Callable
 from types import ModuleType
 from typing import Generic, TypeVar
@@ -16,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.fusion import unforeseeably_true
 from jaxevo.fast.lookahead import loop_ahead
 from jaxevo.types import AnyArray, Args, PyTree
@@ -58,9 +58,12 @@ class _Form:
         return _form, (self.structure, self.leaves)
 
 
-@remembered(16 * PROGRAMS)
+_forms = weakref.WeakValueDictionary[object, _Form]()
+
+
 def _form(structure: PyTree, leaves: PyTree) -> _Form:
-    return _Form(structure, leaves)
+    """It is the same object for as long as any program holds it."""
+    return _forms.setdefault((structure, leaves), _Form(structure, leaves))
 
 
 @jax.tree_util.register_dataclass

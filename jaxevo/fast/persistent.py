@@ -9,7 +9,9 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import pickle
+import re
 import sys
 import time
 import zlib
@@ -24,6 +26,7 @@ from jaxevo._core.jax_internals import (
     compiler_identity,
     persistent_cache,
     serialize_executable,
+    start_lapack,
 )
 from jaxevo.fast.cache import names_ending_in
 from jaxevo.fast.kernel_rules import JAX_IS_TESTED
@@ -33,23 +36,35 @@ from jaxevo.fast.layouts import default_devices
 F = TypeVar("F", bound=Callable[..., object])
 
 _WORTH_A_FILE = 0.05  # seconds that something took to make
-_IMPORTED = time.time()
+_TRIES = 3  # names for an entry, since JAX never replaces a file that is damaged
+_BEFORE_IMPORT = time.time() - 5
+# What a program may call: XLA's own libraries, and LAPACK. Others may need a start that only
+# lowering gives them.
+_TARGET = re.compile(r'custom_call_target="([^"]*)"')
+_LAPACK, _SAFE_TARGETS = "lapack_", ("lapack_", "TopK", "__")
 
 
 @functools.cache
-def _source() -> bytes | None:
-    """A digest of the package; None if its files may not be what this process runs."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    if not files or any(file.stat().st_mtime > _IMPORTED for file in files):
-        return None
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+def _files() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
+def _is_as_imported() -> bool:
+    """An installer may set a file's time of writing, but not that of its last change."""
+    times = (max((own := file.stat()).st_mtime, own.st_ctime) for file in _files())
+    return max(times, default=math.inf) < _BEFORE_IMPORT
+
+
+@functools.cache
+def _source() -> bytes:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in _files())).digest()
 
 
 def _cache() -> Any:
     """None if there is none that can serve."""
     if not JAX_IS_TESTED or (cache := persistent_cache(default_devices()[0])) is None:
         return None
-    return cache if jax.process_count() == 1 and _source() else None
+    return cache if jax.process_count() == 1 and _is_as_imported() else None
 
 
 @functools.cache
@@ -70,11 +85,25 @@ def _entry(names: Names, function: Callable[..., object], args: tuple[object, ..
     return "jaxevo-" + names.of((_source(), versions, compiler, function, args)).hex()
 
 
-def _loaded(platform: str, ids: list[int], parts: tuple[bytes, Any, Any]) -> jax.stages.Compiled:
+def _loaded(
+    platform: str, ids: list[int], calls_lapack: bool, parts: tuple[bytes, Any, Any]
+) -> jax.stages.Compiled:
+    if calls_lapack:
+        start_lapack()
     by_id = {device.id: device for device in jax.devices(platform)}
     return serialize_executable.deserialize_and_load(
         *parts, backend=platform, execution_devices=[by_id[each] for each in ids]
     )
+
+
+def _for_loading(program: Any) -> tuple[object, ...]:
+    targets = set(_TARGET.findall(program.as_text()))
+    if not all(each.startswith(_SAFE_TARGETS) for each in targets):
+        raise pickle.PicklingError(f"The program calls {targets}.")
+    devices = program.runtime_executable().local_devices()
+    calls_lapack = any(each.startswith(_LAPACK) for each in targets)
+    ids = [device.id for device in devices]
+    return devices[0].platform, ids, calls_lapack, serialize_executable.serialize(program)
 
 
 def _written(names: Names, value: object) -> bytes:
@@ -84,11 +113,8 @@ def _written(names: Names, value: object) -> bytes:
             return None if isinstance(part, tuple | list | dict) else names.given_to(part)
 
         def reducer_override(self, part: object) -> Any:
-            if not isinstance(part, jax.stages.Compiled):
-                return NotImplemented
-            devices = cast(Any, part.runtime_executable()).local_devices()
-            place = devices[0].platform, [device.id for device in devices]
-            return _loaded, (*place, serialize_executable.serialize(part))
+            is_program = isinstance(part, jax.stages.Compiled)
+            return (_loaded, _for_loading(part)) if is_program else NotImplemented
 
     Writer(file := io.BytesIO()).dump(value)
     return zlib.compress(file.getvalue(), 1)  # whose checksum shows a file that is cut short
@@ -113,9 +139,12 @@ def persistent(function: F) -> F:
         names, entry = Names(), None
         with contextlib.suppress(Exception):
             if (cache := _cache()) is not None:
-                entry = _entry(names, function, args)
-                if (data := cache.get(entry)) is not None:
-                    return _read(names, data)
+                stem = _entry(names, function, args)
+                for entry in (f"{stem}{number}" for number in range(_TRIES)):
+                    if (data := cache.get(entry)) is None:
+                        break
+                    with contextlib.suppress(Exception):
+                        return _read(names, data)
         if entry is None:
             return function(*args)
         # A program that JAX has loaded is written without its machine code. So none of those is

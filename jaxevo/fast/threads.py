@@ -6,6 +6,7 @@ on a device apart: the callback may hold a thread of the usual one, and would th
 """
 
 import _thread
+import dataclasses
 import functools
 import math
 import threading
@@ -34,7 +35,7 @@ from jaxevo._core.jax_internals import (
     mlir,
 )
 from jaxevo.fast.cache import PROGRAMS, remembered
-from jaxevo.fast.programs import closed, has_callback
+from jaxevo.fast.programs import closed, equations, has_callback
 from jaxevo.types import PyTree
 
 T = TypeVar("T")
@@ -50,10 +51,11 @@ class _Axis(NamedTuple):
     is_in: tuple[bool, ...]  # for each input
 
 
-class _Items(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Items:
     """A program for one item, and the axes along which there are many, the outermost first."""
 
-    one: ClosedJaxpr
+    one: ClosedJaxpr = dataclasses.field(repr=False)
     axes: tuple[_Axis, ...]
     cores: Callable[[], int]
     x64: bool
@@ -99,11 +101,12 @@ def _batchable(items: _Items, flat: list[Array]) -> list[Array]:
     def call(flat: list[Array]) -> list[Array]:
         if not _suit_threads(items):
             return _in_loops(items, *flat)
-        return _on_threads.bind(*flat, body=items.one, rest=items[1:])
+        return _on_threads.bind(*flat, body=items.one, items=items)
 
     @call.def_vmap
     def with_another_axis(size: int, is_in: PyTree, flat: list[Array]) -> PyTree:
-        found = _batchable(items._replace(axes=(_Axis(size, tuple(is_in[0])), *items.axes)), flat)
+        axes = _Axis(size, tuple(is_in[0])), *items.axes
+        found = _batchable(dataclasses.replace(items, axes=axes), flat)
         return found, [True] * len(found)
 
     return call(flat)
@@ -117,14 +120,15 @@ def _suit_threads(items: _Items) -> bool:
     return (
         math.prod(items.shape) >= _LEAST_ITEMS
         and not (jaxpr.effects or has_callback(jaxpr))
-        and all(a.dtype.kind in "biufc" and a.sharding.mesh.empty for a in kinds)
+        and all(each.primitive is not _on_threads for each in equations(jaxpr))
+        and all(getattr(a.dtype, "kind", "V") in "biufc" and a.sharding.mesh.empty for a in kinds)
     )
 
 
 def _in_loops(items: _Items, *flat: Array) -> list[Array]:
     if not items.axes:
         return jaxpr_as_fun(items.one)(*flat)
-    is_in, inner = items.axes[0].is_in, items._replace(axes=items.axes[1:])
+    is_in, inner = items.axes[0].is_in, dataclasses.replace(items, axes=items.axes[1:])
 
     def of_rows(rows: list[Array | None]) -> list[Array]:
         own = (whole if row is None else row for row, whole in zip(rows, flat, strict=True))
@@ -210,10 +214,8 @@ def _finish(workers: Sequence[Future[None]]) -> None:
 
 
 def _lowered(
-    context: mlir.LoweringRuleContext, *operands: PyTree, body: ClosedJaxpr, rest: PyTree
+    context: mlir.LoweringRuleContext, *operands: PyTree, body: ClosedJaxpr, items: _Items
 ) -> PyTree:
-    items = _Items(body, *rest)
-
     def by_callback(*flat: Array) -> list[Array]:
         program = _tile_program(items, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in flat))
         return buffer_callback(
@@ -225,14 +227,14 @@ def _lowered(
     return mlir.lower_fun(route)(context, *operands)
 
 
-def _kinds(*flat: PyTree, body: ClosedJaxpr, rest: PyTree) -> list[PyTree]:
-    shape = _Items(body, *rest).shape
-    return [ShapedArray((*shape, *a.shape), a.dtype) for a in body.out_avals]
+def _kinds(*flat: PyTree, body: ClosedJaxpr, items: _Items) -> list[PyTree]:
+    return [ShapedArray((*items.shape, *a.shape), a.dtype) for a in body.out_avals]
 
 
 # Whether the program is for one device, and for this process, is known only when it is lowered.
+# Its `body` is there for those who read programs.
 _on_threads = Primitive("on_threads")
 _on_threads.multiple_results = True
 _on_threads.def_abstract_eval(_kinds)
-_on_threads.def_impl(lambda *flat, body, rest: _in_loops(_Items(body, *rest), *flat))
+_on_threads.def_impl(lambda *flat, body, items: _in_loops(items, *flat))
 mlir.register_lowering(_on_threads, _lowered)

@@ -1,6 +1,7 @@
 """Host functions that run side by side, raise or hang: `workers`, `timeout` and `on_error`."""
 
 import contextlib
+import itertools
 import math
 import multiprocessing
 import os
@@ -351,3 +352,15 @@ def test_python_exits_while_calls_hang():
 def test_a_bad_argument_names_the_fix(given, error, advice):
     with pytest.raises(error, match=advice):
         je.host(math.fsum, **given)
+
+
+def test_the_first_calls_keep_the_workers_busy_too_though_most_of_them_fail():
+    together, numbers = threading.Barrier(4, timeout=60), itertools.count()
+
+    def fun(x):
+        if (number := next(numbers)) < 4:
+            together.wait()
+        return np.nan if number < 3 else float(x @ x)
+
+    result = je.minimize(je.host(fun, workers=4), je.Bits(5), key=0, max_evals=40)
+    assert (result.evals, next(numbers)) == (40, 40)

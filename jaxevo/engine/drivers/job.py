@@ -10,7 +10,7 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers import larger_budget
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run import evaluation, log
-from jaxevo.engine.run.shapes import stacked_shapes
+from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import rows_of
@@ -33,13 +33,13 @@ class PerRun(NamedTuple):
         return dataclasses.replace(shared, algorithm=self.algorithm)
 
 
+def _started(shared: Task, one: PerRun) -> Record:
+    return evaluation.start(one.task(shared), one.start, one.run_args)
+
+
 def record_shapes(shared: Task, one: PerRun) -> Record:
     """The shapes of one run's record, in the current layout."""
-
-    def start(shared: Task, one: PerRun) -> Record:
-        return evaluation.start(one.task(shared), one.start, one.run_args)
-
-    return jax.eval_shape(start, shared, one)
+    return shapes_of(_started, shared, one)
 
 
 def to_host(leaf: AnyArray) -> AnyArray:

@@ -9,20 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo.engine.run import history, steps
+from jaxevo.engine.run.compiling import interruptible_jit
 from jaxevo.engine.run.state import Record
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import History
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import ByPath
-from jaxevo.fast.cache import bounded_jit
 
 
-@bounded_jit
+@interruptible_jit
 def extended(task: Task, records: Record, more: ArrayLike) -> Record:
     return jax.vmap(steps.extend, (None, 0, None))(task, records, jnp.asarray(more))
 
 
-@bounded_jit
+@interruptible_jit
 def _respaced(marks: Array, histories: History, reached: Array) -> History:
     return jax.vmap(history.respaced, (None, 0, 0))(marks, histories, reached)
 

@@ -187,14 +187,14 @@ def _objectives(
     own = rows[: _tile_size(request) if host.batched else 1]
     stepper = Stepper(request.task, request.starts(own), watch=watch)
     stepper.answers = kept_for(own, table.answers, dtype)
-    has_called = False
+    has_called, at_once = False, None if host.batched else request.setup.workers
     while stepper.answers is None or (
         has_failed(stepper.answers.values.fun) and np.any(stepper.pending)
     ):
         if has_called and watch.is_over:
             return None
         has_called = True
-        at = rows_of(np.nonzero(stepper.pending), slice(None if host.batched else 1))
+        at = rows_of(np.nonzero(stepper.pending), slice(at_once))
         step = _Step(host, stepper, own, at, lambda fun: None, failures)
         try:
             step.calls.work()

@@ -20,7 +20,7 @@ from jaxevo.engine.run import log, steps, waiting
 from jaxevo.engine.run.compiling import interruptible_jit, program_for
 from jaxevo.engine.run.host import refuse_gradients
 from jaxevo.engine.run.intake import has_failed
-from jaxevo.engine.run.shapes import stacked_shapes
+from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import (
@@ -129,15 +129,15 @@ def _best_values(state: ByPath) -> Values:
     return with_aux(best._replace(violation=violation), aux)
 
 
+def _after_first_population(task: Task, point: Values) -> Waiting:
+    genomes = steps.first(task, Start(np.int32(0)))
+    values = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(genomes), *a.shape)), point)
+    return waiting.for_next(task, steps.init(task, np.int32(0), genomes, values))
+
+
 def _waiting_shapes(task: Task, state: ByPath) -> Waiting:
     """The shapes of one run that waits, whose values are like those in a saved `state`."""
-
-    def after_first_population(task: Task, point: Values) -> Waiting:
-        genomes = steps.first(task, Start(np.int32(0)))
-        values = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(genomes), *a.shape)), point)
-        return waiting.for_next(task, steps.init(task, np.int32(0), genomes, values))
-
-    return jax.eval_shape(after_first_population, task, rows_of(_best_values(state), 0))
+    return shapes_of(_after_first_population, task, rows_of(_best_values(state), 0))
 
 
 def _restored(task: Task, state: ByPath) -> Waiting:

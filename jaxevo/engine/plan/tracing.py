@@ -210,8 +210,8 @@ def _code(
             return jax.tree.unflatten(jax.tree.structure(outputs), function(*constants, *given))
 
         call.__name__ = name
-        forms = whole_form[0], (whole_form, is_uneven, function is in_loops)
-        return Code(*forms, bare(jaxpr), outputs, jax.jit(call), mesh, is_uneven, for_few)
+        form, lasting = whole_form[0], (whole_form, is_uneven, function is in_loops)
+        return Code(form, lasting, bare(jaxpr), outputs, jax.jit(call), mesh, is_uneven, for_few)
 
     mesh = mesh_of_program(bare(trace))
     in_loops = None if mesh else for_the_kernel(bare(jaxpr), jaxpr.consts)
