@@ -30,7 +30,7 @@ def migrated(content: dict[str, Json]) -> dict[str, Json]:
     if "settings" in content:
         for migrate in (_from_format_1, _from_format_2)[content["format"] - 1 :]:
             migrate(content)
-        for search in content["searches"]:
+        for search in content.get("searches", ()):  # a message between processes has none
             _with_pending(search["state"] or {})
     return content
 
