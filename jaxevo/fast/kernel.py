@@ -26,6 +26,7 @@ from jaxevo.fast import kernel_rules as rules
 from jaxevo.fast.fusion import unforeseeably_true
 from jaxevo.fast.layouts import IN_TURN, default_devices, layout
 from jaxevo.fast.programs import closed, equations
+from jaxevo.fast.threads import shares_out
 from jaxevo.types import Args, PyTree
 
 T = TypeVar("T")
@@ -167,6 +168,8 @@ def why_not_one_kernel(search: Callable[[], object]) -> list[str]:
         raise ValueError("search made no search; pass one such as lambda: je.minimize(...).")
     reasons = []
     for each in (each for call in calls for each in equations(bare(call.params["jaxpr"]))):
+        if shares_out(each):
+            continue  # what each thread runs comes next
         if each.primitive is not _kernel_call:
             reasons += [] if rules.fits_a_kernel(each) else [_described(each)]
         elif refusal := _refusal(bare(each.params["body"]), each.params["on_trial"]):

@@ -23,6 +23,7 @@ from jaxevo._core.context import own_settings
 from jaxevo._core.futures import in_background
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
+    JaxprEqn,
     Primitive,
     ShapedArray,
     bare,
@@ -112,6 +113,10 @@ def _batchable(items: _Items, flat: list[Array]) -> list[Array]:
     return call(flat)
 
 
+def shares_out(equation: JaxprEqn) -> bool:
+    return equation.primitive is _on_threads
+
+
 def _suit_threads(items: _Items) -> bool:
     """The user's own callbacks expect one thread, and NumPy must be able to view every array."""
     if not all(isinstance(size, int) for size in items.shape):
@@ -120,7 +125,7 @@ def _suit_threads(items: _Items) -> bool:
     return (
         math.prod(items.shape) >= _LEAST_ITEMS
         and not (jaxpr.effects or has_callback(jaxpr))
-        and all(each.primitive is not _on_threads for each in equations(jaxpr))
+        and not any(map(shares_out, equations(jaxpr)))
         and all(getattr(a.dtype, "kind", "V") in "biufc" and a.sharding.mesh.empty for a in kinds)
     )
 
