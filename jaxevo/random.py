@@ -28,6 +28,7 @@ __all__ = ["bits", "fold_in", "integers", "normal", "permutation", "split", "uni
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_MANY = 128  # numbers, from which a second loop pays
 
 
 def key_words(key: Key) -> Array:
@@ -223,7 +224,9 @@ def to_below(words: Array, limit: ArrayLike) -> Array:
 
 def to_normal(words: Array, dtype: DTypeLike) -> Array:
     """Words as standard normal numbers."""
-    return math.sqrt(2) * lax.erf_inv(2 * to_unit(words, dtype) - 1)
+    centred = 2 * to_unit(words, dtype) - 1
+    # In one loop with the cipher, the chain of results that wait on each other is too long.
+    return math.sqrt(2) * lax.erf_inv(compute_once(centred) if words.size >= _MANY else centred)
 
 
 def uniform(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:

@@ -337,7 +337,10 @@ def test_5_no_nan_enters_the_state(kind, layout):
         states.append(row(by_path(records.run.state), running))
         note(table, rows, result, records)
 
+    # Side by side the states are at hand anyway, and keeping them would be another program.
+    keeps = mock.PropertyMock(return_value=layout == "in_turn")
     with (
+        mock.patch.object(RunTable, "keeps_states", keeps, create=True),
         mock.patch.object(RunTable, "note", keeping_states),
         mock.patch.object(job, "SLICE_SECONDS", 1e-9),
     ):

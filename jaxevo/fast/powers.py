@@ -50,8 +50,10 @@ def log(x: Array) -> Array:
 @jax.custom_jvp
 def log_where(wanted: Array, x: Array) -> Array:
     """`log(x)` where it is `wanted`. Elsewhere it is that or 0, whichever costs less."""
-    if x.dtype == np.float32 or not _LOGS_ONE_BY_ONE:
+    if x.dtype == np.float32:
         return log(x)
+    if not _LOGS_ONE_BY_ONE:
+        return compute_once(log(compute_once(x)))  # as in `stored_exp`
     return by_layout(in_turn=lambda: _wanted_logs(wanted, x), side_by_side=lambda: log(x))
 
 

@@ -97,7 +97,8 @@ class Gaussian(NamedTuple):
         # A random direction needs no more digits than float32 has, and those cost a quarter.
         n, normal = len(self.mean), functools.partial(random.to_normal, dtype=np.float32)
         z = random.draw(key, (count, n), normal, start=jnp.asarray(first, np.uint32) * n)
-        return z.astype(self.mean.dtype)
+        # Stored, or XLA would widen the numbers as it transposes them, one place at a time.
+        return z if z.dtype == self.mean.dtype else compute_once(z.astype(self.mean.dtype))
 
     def steps(self, z: Array) -> Array:
         return z * self.factor[None] if self.diagonal else outer_sum(z.T, self.factor)  # y, eq. 39
