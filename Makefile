@@ -15,7 +15,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(TESTS)
 
 docs: $(VENV)/.installed-docs
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python -m tools.site
 
 # The manual's page for a paper is its report. PAPERS=sbx takes one alone.
 papers: $(VENV)/.installed-core

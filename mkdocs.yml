@@ -1,13 +1,30 @@
 site_name: jaxevo
 site_description: Evolutionary optimisers in JAX, for thousands of independent runs in one call.
 use_directory_urls: false  # so that the site also opens from disk
-hooks: [tools/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, jaxevo]
-plugins: [search]
+docs_dir: build/docs  # tools/site.py gathers the pages there
 extra_css: [site.css]
 
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # an algorithm's signature is made when its class is
+            extensions: [tools/docstrings.py]
+            docstring_options: {warnings: false}  # of types, and of entries for several arguments
+            inherited_members: true
+            filters: ["!^_", "!^tree_"]
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            docstring_section_style: list
+
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
@@ -17,14 +34,6 @@ markdown_extensions:
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true, toc_depth: 3}
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
-not_in_nav: /source/
 
 nav:
   - Start:

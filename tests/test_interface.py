@@ -17,12 +17,20 @@ from jaxevo.cli import app
 from jaxevo.engine.run.values import Values
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
-from tools.reference import reference_pages, signature
+from tools.reference import reference_pages
 
 PACKAGE = Path(je.__file__).parent
 LAYERS = ["cli", "studies", "engine", "algorithms", "ops", "problems", "spaces", "random", "fast"]
 LAYERS += ["_core", "types", "_version"]
 ENGINE = ["api", "drivers", "fits", "gradients", "plan", "run", "storage"]
+
+
+def signature(function):
+    """Without annotations, which differ between Python versions."""
+    found = inspect.signature(function)
+    parameters = [each.replace(annotation=each.empty) for each in found.parameters.values()]
+    text = str(inspect.Signature(parameters))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("functools.", "")
 
 
 def exported():
@@ -70,8 +78,7 @@ def test_everything_exported_has_an_example():
 def test_the_reference_has_everything_exported_once():
     text = "".join(reference_pages().values())
     names = [name.rpartition(".")[2] for name, _ in exported()]
-    assert sorted(re.findall(r"^## `(\w+)`", text, re.MULTILINE)) == sorted(names)
-    assert "- `population`: Individuals, and evaluations per generation." in text
+    assert sorted(re.findall(r"^::: \S+\.(\w+)$", text, re.MULTILINE)) == sorted(names)
 
 
 def depth(parts):
