@@ -176,6 +176,13 @@ def test_a_compiled_search_warns_once_each_time(layout):
     assert not our_threads()
 
 
+@pytest.mark.parametrize("has_aux", [False, True])
+def test_residuals_that_are_no_numbers_are_no_failed_call(has_aux):
+    residuals = je.host(lambda x: "converged", on_error="nan")
+    with pytest.raises(TypeError, match="returned 'converged'"):
+        je.least_squares(residuals, BOX, key=0, max_evals=100, has_aux=has_aux)
+
+
 def test_a_typo_is_not_passed_over():
     with one_warning("all 24 points.*AttributeError.*test_host_failures.py.*on_error='raise'"):
         result = search(je.host(lambda x: x.summ(), on_error="nan"))

@@ -24,6 +24,10 @@ class Failure:
     is_timeout: bool = False
 
 
+class UnreadableValue(TypeError):
+    """Of a wrapper that reads a function's value within the call. The call itself did not fail."""
+
+
 def _failure_of(error: Exception) -> Failure:
     *_, (frame, line) = traceback.walk_tb(error.__traceback__)
     text = "".join(traceback.format_exception_only(error)).strip()
@@ -78,6 +82,6 @@ class Guard:
         try:
             return call()
         except Exception as error:
-            if not self.catches_errors:
+            if not self.catches_errors or isinstance(error, UnreadableValue):
                 raise
             return _failure_of(error)

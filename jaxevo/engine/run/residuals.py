@@ -13,6 +13,7 @@ from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.marquardt import Normal, Residuals
 from jaxevo.engine.run.host import Host
 from jaxevo.engine.run.host_form import is_bare_failure
+from jaxevo.engine.run.host_guard import UnreadableValue
 from jaxevo.engine.run.intake import numbers_in
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.outputs import Constrained, Outputs
@@ -43,7 +44,14 @@ class _Squared:
     batched: bool
 
     def __call__(self, *args: PyTree) -> PyTree:
-        returned, xp = self.fun(*args), np if self.on_host else jnp
+        returned = self.fun(*args)
+        try:
+            return self._value_and_aux(returned)
+        except TypeError as error:
+            raise UnreadableValue(*error.args) from None
+
+    def _value_and_aux(self, returned: PyTree) -> PyTree:
+        xp = np if self.on_host else jnp
         if self.on_host and (self.has_aux or np.isscalar(returned)) and is_bare_failure(returned):
             return returned if np.ndim(returned) == self.batched else self._sum(returned, xp)
         given = Outputs.of("fun", returned, self.has_aux)
