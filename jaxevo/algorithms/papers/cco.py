@@ -44,9 +44,10 @@ class CCO(Algorithm[State]):
         population: Individuals. A generation evaluates as many for each crossover.
         crossovers: By default heuristic, arithmetic, line SBX with eta 2, and linear BGA.
         criterion: "printed" takes Q from the values themselves, as equation 15 does, so adding a
-            constant to the objective changes the search. "paper" departs from that: it measures
-            values from the least among parents and children. "best_child" keeps the brood with
-            the best child, and usually does better than either.
+            constant to the objective changes the search. "from_least" departs from that: it
+            measures values from the least among parents and children. It is the default, under its
+            older name, "paper". "best_child" keeps the brood with the best child, and usually does
+            better than either.
         crossover_rate: By default uniform in 0.6 to 0.9, drawn for each run.
         selection, mutation, mutation_rate, elites: As in `GA`.
 

@@ -1,6 +1,6 @@
 """The real-coded memetic algorithm with crossover hill-climbing.
 
-Lozano, Herrera, Krasnogor and Molina (2004), https://doi.org/10.1162/1063656041774983. The step
+Lozano, Herrera, Krasnogor and Molina (2004), Evolutionary Computation 12(3). The step
 numbers are those of its figure 3. The paper calls XHC as a subroutine. Here every step makes one
 evaluation, so a run is either breeding or `climbing`, and a climb spans several steps.
 """

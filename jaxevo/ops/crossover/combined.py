@@ -25,7 +25,7 @@ from jaxevo.ops.crossover.linear import arithmetic_crossover, heuristic_crossove
 from jaxevo.ops.crossover.simulated_binary import sbx
 from jaxevo.types import Cost, Crossover, Genes, Genomes, Key, Scalar
 
-CRITERIA = "paper", "best_child", "printed"
+CRITERIA = "paper", "from_least", "best_child", "printed"  # the first two are the same
 FOUR_CROSSOVERS: tuple[Crossover, ...] = (
     heuristic_crossover,  # eq. 1 and 2
     arithmetic_crossover,  # eq. 3 and 4

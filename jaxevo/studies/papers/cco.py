@@ -24,7 +24,7 @@ SINGLE = {
 }
 COMBINED = {
     "CCO": CCO(criterion="printed"),
-    "CCO, from the least": CCO(),
+    "CCO, from the least": CCO(criterion="from_least"),
     "best child": CCO(criterion="best_child"),
 }
 

@@ -171,6 +171,21 @@ def test_the_printed_criterion_is_equation_15(offset, quick_compile, layout):
     np.testing.assert_array_equal(jax.jit(jax.vmap(kept))(cost), expected)
 
 
+@pytest.mark.parametrize("name", ["from_least", "paper"])
+def test_the_default_criterion_is_equation_15_from_the_least_value(name, quick_compile, layout):
+    cost = np.random.default_rng(0).uniform(0, 3, (20, 4, 6))
+    members, couples = Population(jnp.eye(6), jnp.zeros(6)), jnp.arange(6).reshape(2, 3)
+
+    def kept(criterion, members, cost):
+        broods = Population(jnp.stack([members.x] * 4), cost)
+        return winning_brood(criterion, members, couples, broods, jnp.int32(5))
+
+    raised = members._replace(cost=members.cost + 40)
+    found = jax.jit(jax.vmap(lambda c: (kept(name, raised, c + 40), kept("printed", members, c))))
+    np.testing.assert_array_equal(*found(cost))
+    assert je.CCO(criterion=name).criterion == name
+
+
 def test_mcpc_says_that_a_real_crossover_does_not_suit_its_bits():
     with pytest.raises(TypeError, match=r"strings of bits.*one_point"):
         solve(je.problems.sphere(2), je.MCPC(population=8, crossover=ops.sbx), 80)
