@@ -5,8 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test docs papers bench gpu-cost
 
 demo: $(VENV)/.installed-core
-	$(BIN)/jaxevo run rosenbrock -n 30 --runs 512 --max-evals 1000 --target 1e-10 \
-		--progress --plot convergence.png
+	$(BIN)/python examples/five_papers.py
 
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .

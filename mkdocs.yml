@@ -40,7 +40,9 @@ nav:
       - Overview: index.md
       - tutorial.md
       - gallery.md
+      - troubleshooting.md
       - migrating.md
+      - upgrading.md
       - glossary.md
   - Your problem:
       - objectives.md

@@ -24,6 +24,14 @@ def example(name, run_name=None):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
 
 
+def test_the_demo_makes_its_table_and_picture(quick_compile):
+    found = example("five_papers")
+    study = found["compare"]({"RCMA": found["ALGORITHMS"]["RCMA"]}, runs=4)
+    (row,) = found["table"](study).rows
+    assert row["success_rate"] == 1 and row["expected_evals_high"] < 30_000 and "mean" not in row
+    assert found["picture"](study).axes[0].lines[0].get_ydata()[-1] == 1
+
+
 def test_many_fits():
     found = example("many_fits", "__main__")
     assert found["result"].x.shape == (10_000, 4)

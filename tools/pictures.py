@@ -151,7 +151,11 @@ def own_training_loop(found: Names) -> Figure:
     return finish(axes, lines, "lines: the median of 16 seeds; bands: 25-75% and 5-95%")
 
 
-GALLERY = [calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
+def five_papers(found: Names) -> Figure:
+    return found["picture"](found["study"])
+
+
+GALLERY = [five_papers, calibrate_ode, fit_measurements, many_fits, network_weights, own_hybrid]
 GALLERY += [train_through_argmin, place_a_mast, learn_costs, learn_a_setting]
 GALLERY += [tune_a_model, cart_pole, own_training_loop]
 
