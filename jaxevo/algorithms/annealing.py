@@ -54,10 +54,8 @@ def _cycle(length: Array, evals_left: Array) -> Cycle:
 
 def _uphill_share(genes: Genes, cycle: Cycle) -> Array:
     """The share of uphill moves that is to pass now. It falls geometrically over the cycle."""
-    count, (length, left) = (
-        genes._variation.neighbours,
-        (part.astype(genes.dtype) for part in cycle),
-    )
+    count = genes._variation.neighbours
+    length, left = (part.astype(genes.dtype) for part in cycle)
     first, last = min(2 * count**-0.5, 0.4), 0.5 / count
     haste = jnp.minimum(length / (_FIRST_CYCLE * count), 1)  # a short cycle cannot afford to roam
     return haste * last * (first / last) ** (left / length)

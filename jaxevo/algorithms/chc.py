@@ -171,10 +171,8 @@ class CHC(Algorithm[State], HasTraits):
             return state._replace(children=children, climb=climb), over
 
         def next_child(state: State) -> State:
-            row, best = (
-                index_of_max(state.waiting),
-                take(state.members, index_of_min(state.members.cost)),
-            )
+            row = index_of_max(state.waiting)
+            best = take(state.members, index_of_min(state.members.cost))
             return state._replace(
                 climb=search.start(genes, take(state.children, row), best),
                 waiting=put_row(state.waiting, row, jnp.array(False)),

@@ -110,10 +110,8 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasPosition, HasCentre, HasTr
         return (is_due & (pair == 0)) | (pair == self.population // 2)  # the odd one out
 
     def ask(self, key: Array, genes: Reals, state: State) -> tuple[Array, Array, State]:
-        sigma, most = (
-            compute_once(self._sigma(genes, state) * state.scale),
-            np.finfo(genes.dtype).max,
-        )
+        sigma = compute_once(self._sigma(genes, state) * state.scale)
+        most = np.finfo(genes.dtype).max
         finite = compute_once(Reals(*(jnp.clip(bound, -most, most) for bound in genes)))
 
         def step(pair: Array) -> Array:

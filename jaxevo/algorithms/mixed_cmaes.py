@@ -97,11 +97,9 @@ class MixedCMAES(Algorithm[State], Absorbs, HasPosition):
     def ask(
         self, key: Array, genes: Reals | MixedGenes, state: State
     ) -> tuple[Genomes, Array, State]:
-        genes, descent, (sample_key, trial_key) = (
-            MixedGenes.of(genes),
-            state.descent,
-            random.split(key),
-        )
+        genes = MixedGenes.of(genes)
+        descent = state.descent
+        sample_key, trial_key = random.split(key)
         reals, _, cma = descent.cma.ask(sample_key, genes.reals)
         x = genes.join(reals, jnp.broadcast_to(descent.choices, (len(reals), len(genes.counts))))
         if trials := self._trials(genes):

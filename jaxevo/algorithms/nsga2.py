@@ -116,10 +116,8 @@ class NSGA2(Algorithm[State], Absorbs, HasTraits):
         return Traits(refusal_of_many=refusal if self.population > _MOST_PAIRED else None)
 
     def _recipe(self) -> Recipe:
-        mutation, rates = (
-            self.mutation or ops.polynomial_mutation,
-            (self.crossover_rate, self.mutation_rate),
-        )
+        mutation = self.mutation or ops.polynomial_mutation
+        rates = self.crossover_rate, self.mutation_rate
         return Recipe(self.selection, mutation, *rates, self.alpha, "masked", self.swap)
 
     def init(self, key: Array, genes: OwnGenes, batch: Batch) -> State:

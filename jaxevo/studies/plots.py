@@ -274,10 +274,8 @@ def plot_sweep(
     y_label = score if measure == "score" else "expected evaluations to the target"
     axes, lines, drawn = new_axes(title or cells[0].problem, setting, y_label, len(series)), {}, []
     for label, each in series.items():
-        x, (y, low, high) = (
-            [cell.settings[setting] for cell in each],
-            np.transpose([*map(estimate, each)]),
-        )
+        x = [cell.settings[setting] for cell in each]
+        y, low, high = np.transpose([*map(estimate, each)])
         (lines[label],) = axes.plot(x, y, marker="o")
         axes.vlines(x, low, high, color=lines[label].get_color())
         _mark_infinities(axes, np.array(x), y, lines[label].get_color())

@@ -63,10 +63,8 @@ class _Saved:
         self.table.keeps_ends = True
         self._behind: Stepper | None = None
         settings = fingerprint_of(setup, task, range(run, run + 1))
-        searches, notes = (
-            [Search(self.table, task.point, Identity(setup))],
-            {"one_run": True, "limits": None},
-        )
+        searches = [Search(self.table, task.point, Identity(setup))]
+        notes = {"one_run": True, "limits": None}
         self._file = Checkpoint(path, "result", settings, searches, notes, allowance=1.0)
         self.limits: list[str] | None = self._file.notes["limits"]
         self._seen = self._stamp()

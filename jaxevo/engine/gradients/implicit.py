@@ -151,10 +151,8 @@ def _change(inputs: Inputs, unknowns: Array, move: Array | None, moves: Data, or
 
     def lagrangian(inputs: list[Array]) -> Array:
         unknowns, _, free, rows, is_used, *leaves = inputs
-        (x, multipliers), (problem, held) = (
-            jnp.split(unknowns, [len(free)]),
-            structure.unflatten(leaves),
-        )
+        x, multipliers = jnp.split(unknowns, [len(free)])
+        problem, held = structure.unflatten(leaves)
         cost, excess = problem.values(jnp.where(free, x, held))
         return cost + jnp.sum(multipliers * jnp.where(is_used, excess[rows], 0))
 

@@ -59,10 +59,8 @@ def require(working: float, results: float = 0) -> None:
     if working + results <= (limit := machine.memory()):
         return
     if results > working:
-        what, fix = (
-            "the results",
-            "lower runs or history, or take the runs in parts with runs=range(a, b)",
-        )
+        what = "the results"
+        fix = "lower runs or history, or take the runs in parts with runs=range(a, b)"
     else:
         what, fix = "the runs in hand", "lower the population, or the size of the problem"
     raise ValueError(

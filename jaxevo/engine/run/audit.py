@@ -186,10 +186,8 @@ def tell(
     audit = choose(used > 0, audit._replace(todo=audit.todo - used, jump=jump), before)
 
     # The algorithm's state is large, and stays out of these rare updates.
-    lean, is_over = (
-        run._replace(state=None, audit=audit),
-        ~searching & (used > 0) & (audit.todo <= 0),
-    )
+    lean = run._replace(state=None, audit=audit)
+    is_over = ~searching & (used > 0) & (audit.todo <= 0)
     is_race = audit.phase == Phase.RACE
     lean = update_if(is_over & is_race, lambda run: _after_race(task, run, slots), lean)
     lean = update_if(is_over & ~is_race, lambda run: _after_measure(task, run, slots), lean)

@@ -34,10 +34,8 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> Tally:
 
 def extremes(fun: Array, counted: Array) -> tuple[Array, Array]:
     """The least and the greatest of the `counted` values; zeros if there are none."""
-    low, high = (
-        jnp.min(jnp.where(counted, fun, jnp.inf)),
-        jnp.max(jnp.where(counted, fun, -jnp.inf)),
-    )
+    low = jnp.min(jnp.where(counted, fun, jnp.inf))
+    high = jnp.max(jnp.where(counted, fun, -jnp.inf))
     return jnp.where(low <= high, low, 0), jnp.where(low <= high, high, 0)
 
 

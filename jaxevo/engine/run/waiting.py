@@ -41,20 +41,16 @@ class Added(NamedTuple):
 
 def for_first(task: Task, number: Array, genomes: Genomes) -> Waiting:
     """Waiting for the values of a first population."""
-    points, keys = (
-        jax.vmap(task.space.decode)(genomes),
-        steps.first_keys(task, number, len(genomes)),
-    )
+    points = jax.vmap(task.space.decode)(genomes)
+    keys = steps.first_keys(task, number, len(genomes))
     return Waiting(None, genomes, jnp.ones(len(genomes), bool), points, keys)
 
 
 def for_next(task: Task, record: Record) -> Waiting:
     """Waiting for the values of what `record`'s run asks for next."""
     (genomes, mask, _, keys), asked = steps.ask(task, task.space.genes, record.run)
-    run, points = (
-        choose(is_running(task, record.run), asked, record.run),
-        jax.vmap(task.space.decode)(genomes),
-    )
+    run = choose(is_running(task, record.run), asked, record.run)
+    points = jax.vmap(task.space.decode)(genomes)
     return Waiting(record._replace(run=run), genomes, mask, points, keys)
 
 

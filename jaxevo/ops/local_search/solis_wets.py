@@ -41,11 +41,9 @@ class SolisWets(LocalSearch[_Walk]):
     step: float = rate(0.01, 0.0, math.inf)
 
     def start(self, genes: Reals, point: Population, best: Population) -> _Walk:
-        zeros, size, zero = (
-            jnp.zeros_like(point.x),
-            jnp.asarray(self.step, genes.dtype),
-            jnp.int32(0),
-        )
+        zeros = jnp.zeros_like(point.x)
+        size = jnp.asarray(self.step, genes.dtype)
+        zero = jnp.int32(0)
         return _Walk(point, best, zeros, zeros, size, zero, jnp.array(False), zero)
 
     def ask(self, key: Array, genes: Reals, state: _Walk) -> tuple[Array, _Walk]:

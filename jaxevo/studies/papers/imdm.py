@@ -57,11 +57,9 @@ def wins(study: Study, label: str, measure: str = "value", baseline: str = "CoMu
 def _counts(page: Page, plain: Study, moved: Study) -> None:
     rows, cases = [], len(plain.problems)
     for label, (values, costs) in WINS.items():
-        better, sooner, shifted = (
-            wins(plain, label),
-            wins(plain, label, "evaluations"),
-            wins(moved, label),
-        )
+        better = wins(plain, label)
+        sooner = wins(plain, label, "evaluations")
+        shifted = wins(moved, label)
         rows.append(
             {"operators": label, "better": better, "better, published": values, "sooner": sooner}
             | {"sooner, published": costs, "better, optimum shifted": shifted}
@@ -97,11 +95,9 @@ def _cells(page: Page, plain: Study, moved: Study) -> None:
     for name in plain.problems:
         lines: dict[str, Json] = {measure: {"problem": name} for measure in shown}
         for label in ALGORITHMS:
-            cell, value, evals = (
-                plain.cell(label, name),
-                known[name][f"{label} mean"],
-                known[name][f"{label} evals"],
-            )
+            cell = plain.cell(label, name)
+            value = known[name][f"{label} mean"]
+            evals = known[name][f"{label} evals"]
             row: dict[str, Json] = {"problem": name, "operators": label}
             row |= {"value": float(cell.scores.mean()), "published value": float(value)}
             row |= {"value, optimum shifted": float(moved.cell(label, name).scores.mean())}

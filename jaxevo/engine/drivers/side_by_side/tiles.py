@@ -110,12 +110,10 @@ class WideTiles:
     """One call's work."""
 
     def __init__(self, job: Job, watch: Watch, placement: Placement) -> None:
-        self.job, self.watch, self.placement, devices = (
-            job,
-            watch,
-            placement,
-            placement.mesh.local_devices,
-        )
+        self.job = job
+        self.watch = watch
+        self.placement = placement
+        devices = placement.mesh.local_devices
         is_checking = devices[0].platform == "cpu" and placement.splits_runs
         self.fixed_width = _CPU_WIDTH if is_checking else None
         self.task = placement.put_shared(job.shared)
