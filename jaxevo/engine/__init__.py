@@ -6,7 +6,7 @@ from jaxevo.engine.api.functions import argmax, argmin, maximize, minimize
 from jaxevo.engine.api.optimizer import Optimizer
 from jaxevo.engine.plan.starts import per_run
 from jaxevo.engine.plan.stop import Stop
-from jaxevo.engine.run.host import host
+from jaxevo.engine.run.host.marks import host
 from jaxevo.engine.run.noise import noisy
 from jaxevo.engine.run.outputs import Constrained
 from jaxevo.engine.storage.result import History, Result, Status

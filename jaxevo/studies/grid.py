@@ -36,7 +36,7 @@ from jaxevo.engine.plan.request import Request, merged
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.checkpoint import Checkpoint, content_of
-from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.problems import Problem
 from jaxevo.random import key_number
 from jaxevo.studies.cell import Cell

@@ -9,7 +9,8 @@ import numpy as np
 from jaxevo.engine import Result, Status
 from jaxevo.engine.run.task import point_shapes
 from jaxevo.engine.storage import archive
-from jaxevo.engine.storage.result import restored, rows_of
+from jaxevo.engine.storage.result import restored
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces import Space
 from jaxevo.studies.grid import assembled
 from jaxevo.studies.study import Study

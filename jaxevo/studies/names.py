@@ -19,7 +19,7 @@ from jaxevo._core.function import Function
 from jaxevo._core.settings import Settings, flat_settings
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine import Stop
-from jaxevo.engine.run.host import host as on_host
+from jaxevo.engine.run.host.marks import host as on_host
 from jaxevo.engine.run.noise import noisy as as_noisy
 from jaxevo.problems import Problem
 from jaxevo.spaces import Box, Space

@@ -11,7 +11,7 @@ import pytest
 import jaxevo as je
 from jaxevo._core import futures as waiting
 from jaxevo.engine.plan import machine
-from jaxevo.engine.run import host_calls
+from jaxevo.engine.run.host import calls as host_calls
 from tests.helpers import assert_same_bits, by_scan, python, sphere, thorough
 
 BOX, GA = je.Box(-5, 5, shape=2), je.GA(population=20)

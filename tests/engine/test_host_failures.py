@@ -20,8 +20,8 @@ import numpy as np
 import pytest
 
 import jaxevo as je
-from jaxevo.engine.drivers.answers import Answers, together
-from jaxevo.engine.run import host_calls
+from jaxevo.engine.drivers.from_python.answers import Answers, together
+from jaxevo.engine.run.host import calls as host_calls
 from jaxevo.engine.run.values import Values
 from tests.helpers import assert_same_bits
 
@@ -335,7 +335,7 @@ def test_a_process_pool_outlives_a_hang_but_its_own_errors_are_no_nans():
 def test_python_exits_while_calls_hang():
     code = """if True:
         import threading
-        from jaxevo.engine.run.host import executor_of, guard_of, host
+        from jaxevo.engine.run.host.marks import executor_of, guard_of, host
         fun, began = host(threading.Event().wait, workers=2, timeout=0.01), threading.Event()
         executor_of(fun).submit(lambda: began.set() or fun())
         began.wait()

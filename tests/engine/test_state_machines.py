@@ -20,7 +20,8 @@ from hypothesis.stateful import (
 
 import jaxevo as je
 from jaxevo.engine.api import optimizer, rows
-from jaxevo.engine.run import host_calls, intake
+from jaxevo.engine.run import intake
+from jaxevo.engine.run.host import calls as host_calls
 from tests.helpers import assert_same_bits, row
 
 BOX, SIZE, TOLERANCE = je.Box(-4, 4, shape=2), 6, 0.5

@@ -17,10 +17,10 @@ from jaxevo._core.context import own_settings
 from jaxevo.algorithms import Algorithm, abilities
 from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options
-from jaxevo.engine.plan.starts import encoded
+from jaxevo.engine.plan.starts import encoded, refuse_unheld
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run import steps, waiting
-from jaxevo.engine.run.host import refuse_gradients
+from jaxevo.engine.run.host.marks import refuse_gradients
 from jaxevo.engine.run.intake import as_array, rows_in
 from jaxevo.engine.run.noise import told_noise
 from jaxevo.engine.run.state import Record, Start, is_running
@@ -217,11 +217,7 @@ class AskTell:
         told = self._as_before(state, len(given), values, limits)
         given = space.genes.repair(given)
         is_held = space._holds(given, x)
-        if not checks.is_traced(is_held) and not np.all(is_held):
-            raise ValueError(
-                f"Point {np.argmin(is_held)} of x lies between those that "
-                f"{self._task.algorithm.name} can hold; leave it out."
-            )
+        refuse_unheld(self._task, is_held)
         later = _add(self._task, state, waiting.Added(given, is_held, told))
         if checks.is_traced(state.undo.points) or state.undo.points == _UNSEEN:
             return later

@@ -23,7 +23,8 @@ from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.storage.archive import PathLike
 from jaxevo.engine.storage.checkpoint import content_of
-from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces import Space
 from jaxevo.types import Args, Key, Objective, PyTree
 

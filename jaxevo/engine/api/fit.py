@@ -9,7 +9,7 @@ from jaxevo.engine.fits import differences, errors, on_host
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import MAX_EVALS, check_space
-from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.residuals import OWN, as_objective
 from jaxevo.engine.storage.result import Result

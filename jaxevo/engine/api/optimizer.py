@@ -16,35 +16,32 @@ from jaxevo._core import checks
 from jaxevo._core.context import own_settings
 from jaxevo._core.jax_internals import is_x64, under_a_transformation
 from jaxevo.algorithms import Algorithm
+from jaxevo.engine.api.optimizer_file import ROW, OptimizerFile
 from jaxevo.engine.api.rows import Rows, checked_rows
-from jaxevo.engine.drivers.answers import ADDED, Answers
-from jaxevo.engine.drivers.stepper import Stepper, take_up
+from jaxevo.engine.drivers.from_python.answers import ADDED, Answers
+from jaxevo.engine.drivers.from_python.paused import take_up
+from jaxevo.engine.drivers.from_python.stepper import Stepper
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.data import MAX_RUNS
-from jaxevo.engine.plan.fingerprint import fingerprint_of
-from jaxevo.engine.plan.identity import Identity
 from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.origin import origin_in
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup
-from jaxevo.engine.plan.starts import encoded
+from jaxevo.engine.plan.starts import encoded, refuse_unheld
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.run.intake import FUN, Ledger, has_failed, rows_in
 from jaxevo.engine.run.noise import told_noise
 from jaxevo.engine.run.state import Start
-from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, refuse_other_limits
 from jaxevo.engine.storage.archive import PathLike
-from jaxevo.engine.storage.checkpoint import ALONE, Checkpoint, Search, content_of
-from jaxevo.engine.storage.result import Result, Status, rows_of
-from jaxevo.engine.storage.run_table import RunTable
+from jaxevo.engine.storage.checkpoint import ALONE, content_of
+from jaxevo.engine.storage.result import Result, Status
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces import Space
 from jaxevo.spaces.options import opened
-from jaxevo.types import Genomes, Key, PyTree
+from jaxevo.types import Key, PyTree
 
 F = TypeVar("F", bound=Callable[..., object])
-
-_ROW = np.arange(1)
 
 
 def _refuse_transformation() -> None:
@@ -53,42 +50,6 @@ def _refuse_transformation() -> None:
             "Optimizer keeps its state in Python, so it cannot run under jit, vmap, scan or grad; "
             "use je.AskTell, which is the same search as pure functions."
         )
-
-
-class _Saved:
-    """An optimiser's checkpoint. It outlives the optimiser, to save the last steps at exit."""
-
-    def __init__(self, path: PathLike, setup: Setup, task: Task, run: int) -> None:
-        self.table = RunTable(1, int(task.max_evals), setup.workers)
-        self.table.keeps_ends = True
-        self._behind: Stepper | None = None
-        settings = fingerprint_of(setup, task, range(run, run + 1))
-        searches = [Search(self.table, task.point, Identity(setup))]
-        notes = {"one_run": True, "limits": None}
-        self._file = Checkpoint(path, "result", settings, searches, notes, allowance=1.0)
-        self.limits: list[str] | None = self._file.notes["limits"]
-        self._seen = self._stamp()
-
-    def _stamp(self) -> object:
-        found = self._file.path.exists() and self._file.path.stat()
-        return found and (found.st_ino, found.st_mtime_ns)
-
-    def offer(self, stepper: Stepper, limits: list[str] | None, is_last: bool) -> None:
-        self._file.notes["limits"] = limits
-        if self._file.due or is_last:
-            self._save(stepper)
-        else:
-            self._behind = stepper
-
-    def _save(self, stepper: Stepper) -> None:
-        with self._file:
-            stepper.note_in(self.table, _ROW)
-        self._behind, self._seen = None, self._stamp()
-
-    def close(self) -> None:
-        """Save what is unsaved, unless a later optimiser has taken the file over."""
-        if self._behind is not None and self._stamp() == self._seen:
-            self._save(self._behind)
 
 
 def _from_any_thread(method: F) -> F:
@@ -162,18 +123,18 @@ class Optimizer:
         self._tolerance, self._asked, self._is_late = float(equality_tolerance), False, False
         self._saved, self._ended, state, answers = None, None, None, {}
         if checkpoint is not None:
-            self._saved = _Saved(checkpoint, setup, task, run)
+            self._saved = OptimizerFile(checkpoint, setup, task, run)
             weakref.finalize(self, self._saved.close)
             table = self._saved.table
             take_up(task, table)
-            tile, answers = next(table.tiles(_ROW, lambda: 1), None), table.answers
+            tile, answers = next(table.tiles(ROW, lambda: 1), None), table.answers
             state, self._ended = (tile.state, None) if tile else (None, table.result)
         #: Which of constraints and equalities come with the values, once some have succeeded.
         self._limits = self._saved.limits if self._saved else None
         self._lock, self._x64 = threading.RLock(), is_x64()
         self._task, self._watch = task, Watch(setup.seconds)
         self._stepper = Stepper(task, start, state, self._watch)
-        self._stepper.recall(_ROW, answers)
+        self._stepper.recall(ROW, answers)
         # Workers may still hold the rows of a step that was under way when the file was written.
         self._asked = state is not None or bool(answers)
 
@@ -272,7 +233,7 @@ class Optimizer:
         task, genomes = self._task, encoded(self._task.space, x)
         told = {FUN: values, "constraints": constraints, "equalities": equalities}
         told = _as_rows(told, len(genomes), len(genomes) == 1, "points in x")
-        _refuse_unheld(task, genomes, x)
+        refuse_unheld(task, task.space._holds(genomes, x))
         runs, points = np.zeros(len(genomes), int), jax.vmap(task.space.decode)(genomes)
         self._take(told, points, functools.partial(Answers, runs, runs + ADDED, np.array(genomes)))
 
@@ -322,13 +283,3 @@ def _as_rows(told: dict[str, PyTree], count: int, is_one: bool, what: str) -> di
                 f"give one row for each of the {count} {what}."
             )
     return told
-
-
-def _refuse_unheld(task: Task, genomes: Genomes, x: PyTree) -> None:
-    """A value must be that of the very point which the algorithm holds."""
-    if not np.all(is_held := np.asarray(task.space._holds(genomes, x))):
-        raise ValueError(
-            f"Point {np.argmin(is_held)} of x lies between those that {task.algorithm.name} can "
-            "hold; leave it out. A bit code holds a grid, and a logarithmic scale in float32 only "
-            "some large whole numbers."
-        )

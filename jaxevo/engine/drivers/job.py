@@ -13,9 +13,8 @@ from jaxevo.engine.run import evaluation, log
 from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable
-from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, is_key
+from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, is_key, rows_of
 from jaxevo.fast.layouts import SIDE_BY_SIDE, settled_layout
 from jaxevo.types import AnyArray, Args
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxevo._core import checks
 from jaxevo.engine.drivers import processes
+from jaxevo.engine.drivers.from_python.on_host import solve_on_host
 from jaxevo.engine.drivers.in_turn.tiles import solve_in_turn
 from jaxevo.engine.drivers.job import Job
-from jaxevo.engine.drivers.on_host import solve_on_host
 from jaxevo.engine.drivers.progress import progress_bar
 from jaxevo.engine.drivers.side_by_side import populations
 from jaxevo.engine.drivers.side_by_side.tiles import solve_side_by_side

@@ -10,7 +10,7 @@ from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan import machine
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run.host_failures import with_warning
+from jaxevo.engine.run.host.failures import with_warning
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result

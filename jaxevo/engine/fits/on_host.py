@@ -9,12 +9,13 @@ from jaxevo.engine.fits.errors import Best, Rows
 from jaxevo.engine.gradients.problem import FlatProblem
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.compiling import interruptible_jit
-from jaxevo.engine.run.host_calls import Calls
-from jaxevo.engine.run.host_failures import Failures
+from jaxevo.engine.run.host.calls import Calls
+from jaxevo.engine.run.host.failures import Failures
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values
 from jaxevo.engine.storage.points import Points, resized
-from jaxevo.engine.storage.result import Result, Status, placed, rows_of, usable
+from jaxevo.engine.storage.result import Result, Status, usable
+from jaxevo.engine.storage.trees import placed, rows_of
 from jaxevo.fast.control import map_rows
 from jaxevo.types import PyTree
 

@@ -12,7 +12,7 @@ from jaxevo.engine.gradients.tangents import with_tangent
 from jaxevo.engine.plan.data import one_row
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import check_space
-from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.shapes import Signature, signature, stand_in
 from jaxevo.fast.cache import PROGRAMS, remembered

@@ -10,7 +10,7 @@ from jaxevo._core.settings import changed_settings
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.plan.starts import PerRunPoints
-from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.trees import as_numpy, plain
 from jaxevo.random import key_number

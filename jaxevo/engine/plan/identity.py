@@ -18,7 +18,7 @@ from jaxevo.engine.plan.known_values import KnownValues, agree
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.plan.tracing import has_users_code
-from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.intake import FUN
 from jaxevo.engine.run.task import point_shapes
 from jaxevo.engine.run.traced_function import TracedFunction

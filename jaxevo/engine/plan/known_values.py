@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.samples import SAMPLES, probed, sample_points
-from jaxevo.engine.run.host import Host
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.intake import FUN
-from jaxevo.engine.storage.result import Result, rows_of
-from jaxevo.engine.storage.trees import plain
+from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.trees import plain, rows_of
 from jaxevo.types import PyTree
 
 _LIMITS = {"constraints", "equalities"}

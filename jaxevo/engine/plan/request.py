@@ -18,8 +18,8 @@ from jaxevo.engine.plan.setup import Setup, refuse_python_options
 from jaxevo.engine.plan.slopes import has_useful_gradient
 from jaxevo.engine.plan.statics import Statics, is_python_number, is_untraceable
 from jaxevo.engine.plan.tracing import traced
-from jaxevo.engine.run.host import Host, refuse_gradients, workers_of
-from jaxevo.engine.run.host_objective import HostObjective
+from jaxevo.engine.run.host.marks import Host, refuse_gradients, workers_of
+from jaxevo.engine.run.host.objective import HostObjective
 from jaxevo.engine.run.noise import Noisy, as_key
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE, Outputs
 from jaxevo.engine.run.state import Start

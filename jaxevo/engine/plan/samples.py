@@ -9,13 +9,14 @@ import numpy as np
 from jaxevo._core import precision
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.run.compiling import interruptible_jit
-from jaxevo.engine.run.host_calls import Calls
+from jaxevo.engine.run.host.calls import Calls
 from jaxevo.engine.run.intake import FUN
 from jaxevo.engine.run.point import values_at
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
 from jaxevo.engine.run.values import Values
-from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces import Space
 from jaxevo.types import Args, PyTree
 

@@ -1,10 +1,12 @@
-"""The points that `x0` gives."""
+"""The points that the user gives, as `x0` or later."""
 
 import dataclasses
 
 import jax
+import numpy as np
 
-from jaxevo.engine.run.task import point_shapes
+from jaxevo._core import checks
+from jaxevo.engine.run.task import Task, point_shapes
 from jaxevo.spaces import Space
 from jaxevo.spaces.options import picks_in
 from jaxevo.spaces.structure import by_name, checked_array
@@ -81,3 +83,13 @@ def encoded(space: Space, x: PyTree) -> Genomes:
         return space.encode(x)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("x0", "x", 1)) from None
+
+
+def refuse_unheld(task: Task, is_held: AnyArray) -> None:
+    """A value must be that of the very point which the algorithm holds."""
+    if not checks.is_traced(is_held) and not np.all(is_held):
+        raise ValueError(
+            f"Point {np.argmin(is_held)} of x lies between those that {task.algorithm.name} can "
+            "hold; leave it out. A bit code holds a grid, and a logarithmic scale in float32 only "
+            "some large whole numbers."
+        )

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxevo.algorithms import abilities
 from jaxevo.algorithms.newton.marquardt import Normal
 from jaxevo.engine.run import log, point, steps
-from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.host_callback import traced_values
+from jaxevo.engine.run.host.callback import traced_values
+from jaxevo.engine.run.host.marks import refuse_gradients
 from jaxevo.engine.run.state import Record, Run, Start
 from jaxevo.engine.run.steps import Proposal
 from jaxevo.engine.run.task import Task

@@ -15,11 +15,10 @@ import jax
 import numpy as np
 
 from jaxevo._core.arrays import real_array
-from jaxevo.engine.run.host_form import Form
+from jaxevo.engine.run.host.form import Form
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE, Constrained, Outputs
 from jaxevo.engine.run.values import Values, refuse_booleans, values_with, with_aux
-from jaxevo.engine.storage.result import rows_of
-from jaxevo.engine.storage.trees import blank_rows
+from jaxevo.engine.storage.trees import blank_rows, rows_of
 from jaxevo.types import AnyArray, PyTree
 
 FUN = "fun"

@@ -11,9 +11,9 @@ from jaxevo._core import checks
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.marquardt import Normal, Residuals
-from jaxevo.engine.run.host import Host
-from jaxevo.engine.run.host_form import is_bare_failure
-from jaxevo.engine.run.host_guard import UnreadableValue
+from jaxevo.engine.run.host.form import is_bare_failure
+from jaxevo.engine.run.host.guard import UnreadableValue
+from jaxevo.engine.run.host.marks import Host
 from jaxevo.engine.run.intake import numbers_in
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.engine.run.outputs import Constrained, Outputs

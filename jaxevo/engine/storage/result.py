@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import json
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,9 @@ from jaxevo._core.context import own_settings
 from jaxevo._core.html import html_table
 from jaxevo.engine.storage import archive, indicators, trees
 from jaxevo.engine.storage.points import Points
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces.options import opened
 from jaxevo.types import Args, Json, PyTree
-
-T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -270,22 +269,6 @@ def restored(fields: dict[str, Json], like: PyTree = None) -> Result:
     if (points := fields.get("points")) is not None:
         parts["points"] = Points(**points | {"x": _put_together(points["x"], like)})
     return Result(**fields | parts)
-
-
-def rows_of(tree: T, rows: ArrayLike | slice) -> T:
-    """`leaf[rows]` of each leaf."""
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
-def placed(rows: PyTree, shape: tuple[int, ...], at: PyTree) -> PyTree:
-    """Arrays that begin with `shape`, hold `rows` at those places, and are zeros elsewhere."""
-
-    def fill(part: np.ndarray) -> np.ndarray:
-        whole = np.zeros(shape + part.shape[1:], part.dtype)
-        whole[at] = part
-        return whole
-
-    return jax.tree.map(fill, rows)
 
 
 def _front(

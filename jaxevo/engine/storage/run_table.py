@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxevo.engine.storage.archive import FORMAT
 from jaxevo.engine.storage.points import resized
-from jaxevo.engine.storage.result import History, Result, Status, restored, rows_of, stored
-from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path
+from jaxevo.engine.storage.result import History, Result, Status, restored, stored
+from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path, rows_of
 from jaxevo.types import Json, PyTree
 
 

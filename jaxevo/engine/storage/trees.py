@@ -1,4 +1,4 @@
-"""Pytrees in a form that a file can hold without pickle."""
+"""Pytrees of rows, and the form in which a file can hold them without pickle."""
 
 import itertools
 import json
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxevo.engine.storage.migrations import came_later
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
@@ -79,6 +80,22 @@ class Nesting(NamedTuple):
         numbers = jax.tree.leaves(filled(self.outline, list(range(self.structure.num_leaves))))
         leaves = dict(zip(numbers, jax.tree.leaves(tree), strict=True))
         return self.structure.unflatten(leaves[number] for number in range(len(leaves)))
+
+
+def rows_of(tree: T, rows: ArrayLike | slice) -> T:
+    """`leaf[rows]` of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def placed(rows: PyTree, shape: tuple[int, ...], at: PyTree) -> PyTree:
+    """Arrays that begin with `shape`, hold `rows` at those places, and are zeros elsewhere."""
+
+    def fill(part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(shape + part.shape[1:], part.dtype)
+        whole[at] = part
+        return whole
+
+    return jax.tree.map(fill, rows)
 
 
 def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -21,7 +21,8 @@ from jaxevo.engine.run.point import operations
 from jaxevo.engine.run.state import Record, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values
-from jaxevo.engine.storage.result import Result, rows_of
+from jaxevo.engine.storage.result import Result
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.fast import compute_once, put_row, take
 from jaxevo.fast.cache import own_jit
 from jaxevo.fast.kernel import kernel

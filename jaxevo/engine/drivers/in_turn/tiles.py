@@ -29,9 +29,9 @@ from jaxevo.engine.run import evaluation, shapes
 from jaxevo.engine.run.compiling import compiled
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.storage.result import Result, Status, rows_of
+from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import Tile
-from jaxevo.engine.storage.trees import from_paths
+from jaxevo.engine.storage.trees import from_paths, rows_of
 from jaxevo.fast import put_row, take
 from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices

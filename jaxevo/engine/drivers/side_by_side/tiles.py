@@ -28,9 +28,9 @@ from jaxevo.engine.run.compiling import compiled
 from jaxevo.engine.run.point import operations
 from jaxevo.engine.run.state import Record
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.storage.result import Status, rows_of
+from jaxevo.engine.storage.result import Status
 from jaxevo.engine.storage.run_table import Tile
-from jaxevo.engine.storage.trees import by_path, from_paths
+from jaxevo.engine.storage.trees import by_path, from_paths, rows_of
 from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
 from jaxevo.fast.layouts import default_devices
 from jaxevo.fast.persistent import persistent

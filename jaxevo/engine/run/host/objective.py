@@ -7,10 +7,10 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from jaxevo.engine.run.host import Host, executor_of, is_called_plainly
-from jaxevo.engine.run.host_form import Form
+from jaxevo.engine.run.host.form import Form
+from jaxevo.engine.run.host.marks import Host, executor_of, is_called_plainly
 from jaxevo.engine.run.intake import FUN, Ledger
-from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.types import Args, Objective, PyTree
 
 

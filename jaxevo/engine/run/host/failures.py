@@ -9,8 +9,8 @@ import jax
 
 from jaxevo._core import checks
 from jaxevo._core.function import Function, Static
-from jaxevo.engine.run.host import guard_of
-from jaxevo.engine.run.host_guard import Failure
+from jaxevo.engine.run.host.guard import Failure
+from jaxevo.engine.run.host.marks import guard_of
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
 from jaxevo.types import Objective, PyTree

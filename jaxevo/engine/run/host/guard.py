@@ -12,7 +12,7 @@ import traceback
 from collections.abc import Callable
 
 from jaxevo._core.futures import LONGEST_WAIT
-from jaxevo.engine.run.host_threads import started
+from jaxevo.engine.run.host.threads import started
 from jaxevo.types import PyTree
 
 

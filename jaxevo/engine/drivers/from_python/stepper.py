@@ -1,167 +1,52 @@
 """Ask and tell from Python, over several runs at once."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import NamedTuple, TypeVar, cast
+from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevo._core import precision
-from jaxevo.engine.drivers import larger_budget
-from jaxevo.engine.drivers.answers import ADDED, Answers, are_alike, kept_for, shaped_like, together
+from jaxevo.engine.drivers.from_python import paused, programs
+from jaxevo.engine.drivers.from_python.answers import (
+    ADDED,
+    Answers,
+    are_alike,
+    kept_for,
+    shaped_like,
+    together,
+)
+from jaxevo.engine.drivers.from_python.programs import Runs
 from jaxevo.engine.drivers.watch import Watch
-from jaxevo.engine.run import log, steps, waiting
-from jaxevo.engine.run.compiling import interruptible_jit, program_for
-from jaxevo.engine.run.host import refuse_gradients
+from jaxevo.engine.run.compiling import program_for
+from jaxevo.engine.run.host.marks import refuse_gradients
 from jaxevo.engine.run.intake import has_failed
-from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
-from jaxevo.engine.run.state import Record, Start, is_running
+from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import (
     Values,
     check_shape,
     narrowed,
-    values_in,
-    with_aux,
     with_excess_for,
     with_excess_like,
 )
 from jaxevo.engine.run.waiting import Added, Waiting
 from jaxevo.engine.storage.points import without
-from jaxevo.engine.storage.result import Result, Status, placed, rows_of
+from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import RunTable
-from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths
-from jaxevo.fast import choose
-from jaxevo.fast.control import map_rows
-from jaxevo.fast.kernel import kernel
-from jaxevo.fast.layouts import by_layout, settled_as, settled_layout
+from jaxevo.engine.storage.trees import ByPath, placed, rows_of
+from jaxevo.fast.layouts import settled_as, settled_layout
 from jaxevo.fast.packing import Packed
 from jaxevo.types import PyTree
 
-T = TypeVar("T")
 Places = tuple[np.ndarray, ...]
-
-_SMALL = 2**12  # elements, up to which a copy at each step costs less than another argument
-
-
-def _for_each_run(function: Callable[..., T], *per_run: PyTree) -> T:
-    return map_rows(lambda one: function(*one), per_run)
-
-
-def _in_one_piece(function: Callable[..., T]) -> Callable[..., T]:
-    """In turn, XLA's runtime would take longer over a step's many small parts than they do."""
-
-    @functools.wraps(function)
-    def call(*args: PyTree) -> T:
-        return by_layout(
-            in_turn=lambda: kernel(function)(*args), side_by_side=lambda: function(*args)
-        )
-
-    return call
-
-
-class _Runs(NamedTuple):
-    """Runs that wait. Python reads the last four at every step, and the rest seldom."""
-
-    waiting: Packed[Waiting]
-    genomes: Array
-    mask: Array
-    points: PyTree
-    keys: Array | None
-
-    @classmethod
-    def of(cls, runs: Waiting, xp: ModuleType = jnp) -> "_Runs":
-        return cls(Packed.of(runs, _SMALL, xp), runs.genomes, runs.mask, runs.points, runs.keys)
-
-
-@_in_one_piece
-def _first(task: Task, starts: Start) -> Waiting:
-    def one(start: Start) -> Waiting:
-        return waiting.for_first(task, start.number, steps.first(task, start))
-
-    return _for_each_run(one, starts)
-
-
-@_in_one_piece
-def _next(
-    call: Packed[tuple[Task, Array]], runs: Packed[Waiting], values: Values, added: Added | None
-) -> _Runs:
-    task, numbers = call.opened()
-
-    def told(*own: PyTree) -> Waiting:
-        return waiting.for_next(task, waiting.answered(task, *own, masked_too=False))
-
-    return _Runs.of(_for_each_run(told, numbers, runs.opened(), values, added))
-
-
-@interruptible_jit
-@_in_one_piece
-def _ask_again(task: Task, runs: Waiting) -> Waiting:
-    return _for_each_run(functools.partial(waiting.for_next, task), runs.record)
-
-
-@_in_one_piece
-def _results(task: Task, records: Record) -> Result:
-    return _for_each_run(functools.partial(steps.result, task), records)
-
-
-def _any_running(task: Task, records: Record) -> Array:
-    return jnp.any(is_running(task, records.run))
 
 
 def _twice(fun: Array) -> PyTree:
     return np.stack([fun, fun], axis=1)
-
-
-def _best_values(state: ByPath) -> Values:
-    """Values with the shapes of one point's, for each of the runs in a saved `state`."""
-    best = values_in(state, "record/run/best/values/")
-    if best.fun.ndim == 1:
-        return best
-    # With several objectives there is a best point in each, and `fun` holds just that value.
-    violation, aux = jax.tree.map(lambda leaf: leaf[:, 0], (best.violation, best.aux))
-    return with_aux(best._replace(violation=violation), aux)
-
-
-def _after_first_population(task: Task, point: Values) -> Waiting:
-    genomes = steps.first(task, Start(np.int32(0)))
-    values = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(genomes), *a.shape)), point)
-    return waiting.for_next(task, steps.init(task, np.int32(0), genomes, values))
-
-
-def _waiting_shapes(task: Task, state: ByPath) -> Waiting:
-    """The shapes of one run that waits, whose values are like those in a saved `state`."""
-    return shapes_of(_after_first_population, task, rows_of(_best_values(state), 0))
-
-
-def _restored(task: Task, state: ByPath) -> Waiting:
-    return from_paths(state, stacked_shapes(_waiting_shapes(task, state), 1))
-
-
-def in_this_layout(task: Task, state: ByPath) -> ByPath:
-    """A saved `state`. If its working memory was the other layout's, the runs ask again."""
-    here = fitted(state, lambda: _waiting_shapes(task, state))
-    return state if here is state else by_path(_ask_again(task, _restored(task, here)))
-
-
-def _extended(task: Task, state: ByPath, more: np.int32) -> ByPath:
-    """A saved `state` with a larger budget. The runs that had ended ask again."""
-    runs = _restored(task, state)
-    assert runs.record is not None
-    runs = runs._replace(record=larger_budget.extended(task, runs.record, more))
-    return by_path(choose(runs.mask.any(axis=1), runs, _ask_again(task, runs)))
-
-
-def take_up(task: Task, table: RunTable) -> None:
-    """Bring the paused runs of `table` to this layout, and to the budget of `task`."""
-    table.revise_states(lambda state: in_this_layout(task, log.with_room(task, state)))
-    larger_budget.grant(table, task, functools.partial(_extended, task))
 
 
 class Stepper:
@@ -178,17 +63,17 @@ class Stepper:
         self._layout = settled_layout()  # for good: a state has the form of one layout
         self._task, self._starts, self._watch = task, starts, watch or Watch()
         self._programs: dict[object, jax.stages.Compiled] = {}
-        self._shared = jax.device_put(Packed.of((task, starts.number), _SMALL, np))
+        self._shared = jax.device_put(Packed.of((task, starts.number), programs.SMALL, np))
         self._like: Values | None = None  # of no points, once some have been told
         self._is_compiling, self._gives_excess = False, True
         self.answers: Answers | None = None
         if state is None:
-            self._runs = _Runs.of(self._program(_first, task, starts)(task, starts), np)
+            self._runs = Runs.of(self._program(programs.first, task, starts)(task, starts), np)
             self.mask = np.asarray(self._runs.mask)  # runs by slots; all off once all have ended
         else:
             with settled_as(self._layout), self._watch.compiling():
-                runs = jax.device_put(_Runs.of(_restored(task, state), np))
-            self._wait_at(runs, rows_of(_best_values(state), slice(0)))
+                runs = jax.device_put(Runs.of(paused.restored(task, state), np))
+            self._wait_at(runs, rows_of(paused.best_values(state), slice(0)))
 
     def _program(
         self, function: Callable[..., PyTree], *args: PyTree, form: object = None
@@ -201,12 +86,12 @@ class Stepper:
             self._is_compiling = False
         return self._programs[function, form]
 
-    def _step_for(self, runs: _Runs, values: Values, added: Added | None) -> jax.stages.Compiled:
+    def _step_for(self, runs: Runs, values: Values, added: Added | None) -> jax.stages.Compiled:
         shapes = (None if part is None else part.shape for part in values[:3])
         form = runs.waiting.form, *shapes, values.aux is None, added and added.mask.shape
-        return self._program(_next, self._shared, runs.waiting, values, added, form=form)
+        return self._program(programs.step, self._shared, runs.waiting, values, added, form=form)
 
-    def _stepped(self, runs: _Runs, values: Values, added: Added | None = None) -> _Runs:
+    def _stepped(self, runs: Runs, values: Values, added: Added | None = None) -> Runs:
         return self._step_for(runs, values, added)(self._shared, runs.waiting, values, added)
 
     @property
@@ -330,7 +215,7 @@ class Stepper:
             return with_excess_for(task, values)
         return with_excess_like(self._like, values, np)
 
-    def _after(self, answers: Answers, *, is_complete: bool) -> tuple[_Runs, Values]:
+    def _after(self, answers: Answers, *, is_complete: bool) -> tuple[Runs, Values]:
         """The runs after a step with these answers, and values of their kind for no points."""
         task, is_added = self._task, answers.slots == ADDED
         if task.algorithm.several_objectives and answers.values.fun.ndim == 1:  # only failures
@@ -356,15 +241,19 @@ class Stepper:
             values.fun[self.pending] = np.nan
         return self._stepped(self._runs, values, added), like
 
-    def _wait_at(self, runs: _Runs, like: Values) -> None:
+    def _wait_at(self, runs: Runs, like: Values) -> None:
         """Pass the steps at which no run wants a value."""
-        while not np.count_nonzero(mask := np.asarray(runs.mask)) and self._of(runs, _any_running):
+        while not np.count_nonzero(mask := np.asarray(runs.mask)) and self._of(
+            runs, programs.any_running
+        ):
             runs = self._stepped(runs, placed(like, mask.shape, mask))
         if not self.started:
-            self._of(runs, _results)  # so that from here on, keeping a step needs no compile
+            self._of(
+                runs, programs.results
+            )  # so that from here on, keeping a step needs no compile
         self._runs, self.mask, self._like, self.answers = runs, mask, like, None
 
-    def _of(self, runs: _Runs, function: Callable[[Task, Record], PyTree]) -> PyTree:
+    def _of(self, runs: Runs, function: Callable[[Task, Record], PyTree]) -> PyTree:
         records = runs.waiting.opened_on_host().record
         program = self._program(function, self._task, records, form=runs.waiting.form)
         return jax.device_get(program(self._task, records))
@@ -372,12 +261,12 @@ class Stepper:
     def result(self) -> Result:
         """So far. It counts the answers of an incomplete step as if the rest had failed."""
         if self.answers is None:
-            return self._of(self._runs, _results)
-        result = self._of(self._after(self.answers, is_complete=False)[0], _results)
+            return self._of(self._runs, programs.results)
+        result = self._of(self._after(self.answers, is_complete=False)[0], programs.results)
         evals = result.evals - self.pending.sum(axis=1, dtype=np.int32)
         status = np.full_like(result.status, Status.RUNNING)
         if self.started:
-            status = self._of(self._runs, _results).status
+            status = self._of(self._runs, programs.results).status
         reached = np.where(result.history.evals <= evals[:, None], result.history.evals, 0)
         history = dataclasses.replace(result.history, evals=reached)
         if result.points is not None:
@@ -390,7 +279,7 @@ class Stepper:
         """After Ctrl-C in a compile, the table gets the answers but its result leaves them out."""
         answers = self.answers and self.answers.by_row(rows)
         if self.started:
-            result = self._of(self._runs, _results) if self._is_compiling else self.result()
+            result = self._of(self._runs, programs.results) if self._is_compiling else self.result()
             table.note(rows, result, self.waiting, answers)
         elif answers and (self._is_compiling or self._knows_nothing):
             table.keep(answers)

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxevo._core import precision
-from jaxevo.engine.run.host import refuse_gradients
-from jaxevo.engine.run.host_calls import Calls
-from jaxevo.engine.run.host_failures import compiled_failures
-from jaxevo.engine.run.host_objective import HostObjective
+from jaxevo.engine.run.host.calls import Calls
+from jaxevo.engine.run.host.failures import compiled_failures
+from jaxevo.engine.run.host.marks import refuse_gradients
+from jaxevo.engine.run.host.objective import HostObjective
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, check_shape, narrowed, with_excess_for
-from jaxevo.engine.storage.result import placed, rows_of
+from jaxevo.engine.storage.trees import placed, rows_of
 from jaxevo.types import Args, PyTree
 
 

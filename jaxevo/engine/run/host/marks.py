@@ -5,8 +5,8 @@ from concurrent.futures import Executor
 
 from jaxevo._core import checks
 from jaxevo.algorithms import Algorithm
-from jaxevo.engine.run.host_guard import Guard
-from jaxevo.engine.run.host_threads import Workers
+from jaxevo.engine.run.host.guard import Guard
+from jaxevo.engine.run.host.threads import Workers
 from jaxevo.engine.run.noise import Noisy
 from jaxevo.types import Objective, PyTree
 

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from jaxevo._core.futures import LONGEST_WAIT
-from jaxevo.engine.run.host import guard_of
-from jaxevo.engine.run.host_failures import Failures
-from jaxevo.engine.run.host_guard import Failure, Guard
-from jaxevo.engine.run.host_objective import HostObjective
-from jaxevo.engine.run.host_threads import keeping
+from jaxevo.engine.run.host.failures import Failures
+from jaxevo.engine.run.host.guard import Failure, Guard
+from jaxevo.engine.run.host.marks import guard_of
+from jaxevo.engine.run.host.objective import HostObjective
+from jaxevo.engine.run.host.threads import keeping
 from jaxevo.engine.run.intake import FUN, snapshot
 from jaxevo.engine.run.outputs import Constrained
-from jaxevo.engine.storage.result import rows_of
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces.options import opened
 from jaxevo.types import Args, Objective, PyTree
 

@@ -8,19 +8,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxevo.engine.drivers.answers import Answers, kept_for, together
+from jaxevo.engine.drivers.from_python.answers import Answers, kept_for, together
+from jaxevo.engine.drivers.from_python.paused import take_up
+from jaxevo.engine.drivers.from_python.stepper import Places, Stepper
 from jaxevo.engine.drivers.scheduler import Scheduler
-from jaxevo.engine.drivers.stepper import Places, Stepper, take_up
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
-from jaxevo.engine.run.host_calls import Calls
-from jaxevo.engine.run.host_failures import Failures
-from jaxevo.engine.run.host_objective import HostObjective
-from jaxevo.engine.run.host_threads import keeping
+from jaxevo.engine.run.host.calls import Calls
+from jaxevo.engine.run.host.failures import Failures
+from jaxevo.engine.run.host.objective import HostObjective
+from jaxevo.engine.run.host.threads import keeping
 from jaxevo.engine.run.intake import FUN, has_failed
-from jaxevo.engine.storage.result import rows_of
 from jaxevo.engine.storage.run_table import RunTable, Tile
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.types import PyTree
 
 _TILE = 128  # the most runs whose points an executor gets together

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxevo.engine.run.intake import has_failed
 from jaxevo.engine.run.values import Values, values_in, with_aux
-from jaxevo.engine.storage.result import rows_of
-from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path, row_shapes
+from jaxevo.engine.storage.trees import ByPath, blank_rows, by_path, row_shapes, rows_of
 from jaxevo.types import PyTree
 
 ADDED = -1  # the slot of a point that was never asked for

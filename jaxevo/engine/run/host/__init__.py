@@ -1,0 +1,1 @@
+"""Functions that run as ordinary Python: marking, calling and guarding them."""
