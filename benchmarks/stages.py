@@ -15,9 +15,9 @@ import numpy as np
 
 import jaxevo as je
 from benchmarks import bbob, cec
-from jaxevo.algorithms import stages
 from jaxevo.algorithms.base import rate
 from jaxevo.algorithms.portfolio import Explorer
+from jaxevo.algorithms.stages import order as stages
 
 N, NOTHING, DESCENTS = 10, -1, -2
 TAKEN_OUT = {

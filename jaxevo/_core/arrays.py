@@ -11,6 +11,11 @@ from jaxevo.types import PyTree
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
+def is_key(leaf: PyTree) -> bool:
+    """Whether it is an array of JAX's typed keys, or stands for one."""
+    return str(getattr(leaf, "dtype", "")).startswith("key<")
+
+
 def real_array(given: PyTree) -> np.ndarray | None:
     """A copy, with NaN where it is masked; or None unless it holds real numbers.
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxevo._core.arrays import is_key
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import Tracer
 
@@ -214,9 +215,10 @@ def arrays_in(root: object) -> list[np.ndarray]:
 
 def digest(value: Any) -> str:
     """Of a piece's value. It is the same in another process."""
-    if isinstance(value, jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        value = "deleted" if value.is_deleted() else jax.random.key_data(value) if is_key else value
+    if isinstance(value, jax.Array) and value.is_deleted():
+        value = "deleted"
+    elif isinstance(value, jax.Array) and is_key(value):
+        value = jax.random.key_data(value)
     if not isinstance(value, np.ndarray | jax.Array):
         return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
     array = np.asarray(value)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxevo import ops, random
 from jaxevo.algorithms.abilities import Absorbs
 from jaxevo.algorithms.base import Algorithm, Batch
-from jaxevo.algorithms.nsga2 import Members
+from jaxevo.algorithms.breeding import Members
 from jaxevo.ops.survival.scale import Scale
 from jaxevo.spaces import Space
 from jaxevo.types import Genes, Genomes, PyTree
@@ -27,9 +27,8 @@ def ends_refined(objectives: int, population: int) -> int:
 
 
 class State(NamedTuple):
-    members: (
-        Members  # in `NSGA3` the ends and the best first, and in `MOEAD` one for each direction
-    )
+    #: In `NSGA3` the ends and the best first, and in `MOEAD` one for each direction.
+    members: Members
     scale: Scale
 
 

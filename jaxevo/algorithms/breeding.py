@@ -1,6 +1,6 @@
 """Steps that algorithms share."""
 
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,19 @@ from jaxevo.ops import mixed
 from jaxevo.ops._common import Population, checked
 from jaxevo.ops.crossover.couples import brood
 from jaxevo.spaces import MixedGenes, Reals
-from jaxevo.types import Cost, Crossover, Genes, Genomes, Mutation, Scalar, Selection
+from jaxevo.types import Cost, Crossover, Genes, Genomes, Mutation, PyTree, Scalar, Selection
+
+
+class Members(NamedTuple):
+    """A population with several objectives, and the rows of `Batch.values` that it reports."""
+
+    x: Genomes
+    cost: Cost
+    values: PyTree
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Members":
+        return cls(batch.x, batch.cost, batch.values)
 
 
 def mutate(mutation: Mutation, key: Array, x: Genomes, genes: Genes, rate: Scalar | None) -> Array:

@@ -19,8 +19,7 @@ from jaxevo.algorithms.along_directions import (
     ends_refined,
 )
 from jaxevo.algorithms.base import Batch, choice, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, mutate, usual_operators
-from jaxevo.algorithms.nsga2 import Members
+from jaxevo.algorithms.breeding import Members, everyone, mutate, usual_operators
 from jaxevo.fast import choose, compute_once, take
 from jaxevo.fast.columns import Columns, at, columns_of, largest
 from jaxevo.fast.indexing import least_at, take_at
@@ -78,7 +77,7 @@ class MOEAD(AlongDirections):
     mutation_rate: float | None = rate(None)
 
     def init(self, key: Array, genes: Genes, batch: Batch) -> State:
-        members = Members(batch.x, batch.cost, batch.values)
+        members = Members.of(batch)
         return self.tell(key, genes, State(members, Scale.unknown(batch.cost)), batch)
 
     def _nearest(self, cost: Array, count: int) -> Array:
@@ -113,7 +112,7 @@ class MOEAD(AlongDirections):
         return compute_once(jnp.where(is_usable(cost), score, cost[:, 0]))
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
-        candidates = compute_once(joined(state.members, Members(batch.x, batch.cost, batch.values)))
+        candidates = compute_once(joined(state.members, Members.of(batch)))
         index, count = lax.iota(np.int32, len(candidates.x)), self.population
         scale, (points, ends) = state.scale.updated(candidates.cost, count)
 

@@ -15,7 +15,7 @@ from jaxevo import ops
 from jaxevo._core.settings import flag
 from jaxevo.algorithms.abilities import Absorbs, HasTraits, Traits
 from jaxevo.algorithms.base import Algorithm, Batch, OwnGenes, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, offspring
+from jaxevo.algorithms.breeding import Members, everyone, offspring
 from jaxevo.algorithms.papers.adaptive_breeding import Breeding, Recipe
 from jaxevo.fast import compute_once, take, update_if
 from jaxevo.ops._common import joined
@@ -26,12 +26,6 @@ from jaxevo.types import Crossover, Genomes, Mutation, PyTree, Selection
 
 _BOUNDED_SBX = functools.partial(ops.sbx, mode="bounded")
 _MOST_PAIRED = 100_000  # members; a step then takes a CPU several seconds
-
-
-class Members(NamedTuple):
-    x: Array
-    cost: Array
-    values: PyTree
 
 
 class State(NamedTuple):
@@ -121,7 +115,7 @@ class NSGA2(Algorithm[State], Absorbs, HasTraits):
         return Recipe(self.selection, mutation, *rates, self.alpha, "masked", self.swap)
 
     def init(self, key: Array, genes: OwnGenes, batch: Batch) -> State:
-        members = Members(batch.x, batch.cost, batch.values)
+        members = Members.of(batch)
         members = take(members, best_first(members.cost, self.population))
         if not self.self_adaptive:
             return State(members, None, None, jnp.int32(0))
@@ -139,7 +133,7 @@ class NSGA2(Algorithm[State], Absorbs, HasTraits):
         return x, everyone(x), state
 
     def tell(self, key: Array, genes: OwnGenes, state: State, batch: Batch) -> State:
-        told = Members(batch.x, batch.cost, batch.values)
+        told = Members.of(batch)
         if state.breeding is None:
             return self._survive(state, told, None)
         breeding = state.breeding.tell(state.members, told, batch.mask)
@@ -158,7 +152,7 @@ class NSGA2(Algorithm[State], Absorbs, HasTraits):
 
     def absorb(self, genes: OwnGenes, state: State, batch: Batch) -> State:
         eta = None if state.eta is None else jnp.full(len(batch.x), self.eta, state.eta.dtype)
-        later = self._survive(state, Members(batch.x, batch.cost, batch.values), eta)
+        later = self._survive(state, Members.of(batch), eta)
         return later._replace(generation=state.generation)
 
     def members(self, state: State) -> tuple[Genomes, PyTree]:

@@ -20,8 +20,7 @@ from jaxevo.algorithms.along_directions import (
     ends_refined,
 )
 from jaxevo.algorithms.base import Batch, operator, rate, size
-from jaxevo.algorithms.breeding import everyone, offspring
-from jaxevo.algorithms.nsga2 import Members
+from jaxevo.algorithms.breeding import Members, everyone, offspring
 from jaxevo.fast import compute_once, order, take
 from jaxevo.fast.columns import at, columns_of, in_any
 from jaxevo.fast.fronts import fronts_of
@@ -85,9 +84,7 @@ class NSGA3(AlongDirections):
     progress: float = rate(0.2, 0.0, 100.0)
 
     def init(self, key: Array, genes: Genes, batch: Batch) -> State:
-        return self._survivors(
-            key, Members(batch.x, batch.cost, batch.values), Scale.unknown(batch.cost)
-        )
+        return self._survivors(key, Members.of(batch), Scale.unknown(batch.cost))
 
     def ask(self, key: Array, genes: Genes, state: State) -> tuple[Genomes, Array, State]:
         x, cost, _ = state.members
@@ -97,7 +94,7 @@ class NSGA3(AlongDirections):
         return children, everyone(children), state
 
     def tell(self, key: Array, genes: Genes, state: State, batch: Batch) -> State:
-        told = Members(batch.x, batch.cost, batch.values)
+        told = Members.of(batch)
         return self._survivors(key, compute_once(joined(state.members, told)), state.scale)
 
     def _survivors(self, key: Array, candidates: Members, scale: Scale) -> State:

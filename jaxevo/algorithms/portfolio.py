@@ -1,4 +1,4 @@
-"""CMA-ES restarted at many scales, and searches of few variables. `stages.py` has their order."""
+"""CMA-ES restarted at many scales, and searches of few variables. `stages/` has their order."""
 
 import functools
 import typing
@@ -14,8 +14,7 @@ from jaxevo.algorithms.abilities import Absorbs, PlansBudget, SpansSteps
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import best_of, better_of
 from jaxevo.algorithms.cma import usual_population
-from jaxevo.algorithms.searchers import Context, Searcher, Searchers
-from jaxevo.algorithms.stages import (
+from jaxevo.algorithms.stages.order import (
     AXES,
     FIRST,
     GROUP,
@@ -27,6 +26,7 @@ from jaxevo.algorithms.stages import (
     Stage,
     wide_reach,
 )
+from jaxevo.algorithms.stages.searchers import Context, Searcher, Searchers
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals

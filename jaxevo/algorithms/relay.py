@@ -19,10 +19,6 @@ from jaxevo.spaces import Reals
 _Asked = tuple[Array, Array, portfolio.State]
 
 
-def _is_clearly_below(cost: Array, other: Array) -> Array:
-    return cost + schedule.CLEAR_GAIN * jnp.abs(cost) < other
-
-
 def _asked_if(explores: Array, ask: Callable[[portfolio.State], _Asked], other: _Asked) -> _Asked:
     """What the global search asks for if it `explores`, and otherwise the `other` points.
 
@@ -53,7 +49,7 @@ class Accounts(NamedTuple):
     descents_lead: Array  # whether one from a random start found the best basin
 
     def after_descending(self, descent: AnyDescent, least: Array, left: Array) -> "Accounts":
-        spent, gained = self.began - left, _is_clearly_below(least, self.incumbent)
+        spent, gained = self.began - left, schedule.is_clearly_below(least, self.incumbent)
         longest = min(schedule.LONGEST * len(descent.reach), 2**30)
         is_long = spent > jnp.maximum(longest, self.budget // schedule.LONGEST_PARTS)
         fined = schedule.FINE * jnp.minimum(spent, 2**26)
@@ -68,7 +64,7 @@ class Accounts(NamedTuple):
         return choose(descent.is_over | is_long, ended, self)
 
     def after_exploring(self, least: Array) -> "Accounts":
-        lead = self.descents_lead & ~_is_clearly_below(least, self.incumbent)
+        lead = self.descents_lead & ~schedule.is_clearly_below(least, self.incumbent)
         return self._replace(descents_lead=lead)
 
     def owes_a_descent(self, shares: tuple[float, float], variables: int, left: Array) -> Array:

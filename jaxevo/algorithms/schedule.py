@@ -1,8 +1,11 @@
 """The constants of the default on a `Box`, each with its reason.
 
-They were measured with `benchmarks/bbob.py`, `cec.py`, `nist.py` and `cec2006.py`. `stages.py` has
+They were measured with `benchmarks/bbob.py`, `cec.py`, `nist.py` and `cec2006.py`. `stages/` has
 the order of the global search, and `relay.py` puts descents between its steps.
 """
+
+import jax.numpy as jnp
+from jax import Array
 
 from jaxevo.algorithms.starts import ANYWHERE, BASIN, PART_ANYWHERE, PART_SMALL, SMALL
 
@@ -55,3 +58,7 @@ OPENING_PARTS = 4  # they wait this part of the budget for the first two stages,
 DISCOUNT = 4  # one that finds a better point pays for its evaluations over this
 FUTILE_STEPS, FINE = 3, 8  # one with fewer steps shows that slopes are useless, and pays 8 times
 CLEAR_GAIN = 1e-6  # of the cost; less is the same basin, found again
+
+
+def is_clearly_below(cost: Array, other: Array) -> Array:
+    return cost + CLEAR_GAIN * jnp.abs(cost) < other

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxevo._core import checks, contents
+from jaxevo._core.arrays import is_key
 from jaxevo._core.function import Static
 from jaxevo._core.jax_internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, bare
 from jaxevo.types import PyTree
@@ -59,7 +60,7 @@ class _Constant:
 
 def by_value(array: PyTree) -> Hashable:
     """A number or an array. A large one of JAX's cannot change, so it need not be read."""
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if isinstance(array, jax.Array) and is_key(array):
         return array.dtype, by_value(jax.random.key_data(array))
     if isinstance(array, jax.Array) and (array.size > 2**16 or checks.is_traced(array)):
         return Static(array)

@@ -142,6 +142,13 @@ def with_row(array: Array, index: Array, row: Array) -> Array:
     )
 
 
+def filled_rows(row_at: Callable[[Array], T], first: Array, end: Array, count: int) -> T:
+    """`count` rows: `row_at` of each number from `first` to before `end`, and otherwise zeros."""
+    row = jax.eval_shape(row_at, first)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+    return lax.fori_loop(first, end, lambda at, rows: put_row(rows, at, row_at(at)), zeros)
+
+
 def with_rows_from(array: Array, first: Array, rows: Array) -> Array:
     """`array` with `rows` from the place `first` on, as far as they fall within it."""
     places = lax.iota(np.int32, len(array)) - first

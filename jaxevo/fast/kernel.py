@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo._core import checks
+from jaxevo._core.arrays import is_key
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
     Jaxpr,
@@ -215,4 +216,4 @@ def _reading_all(
 
 
 def _plain(leaf: Array) -> Array:
-    return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf

@@ -17,6 +17,11 @@ _SMALL = 48  # variables up to which the loops beat a library call
 _WORTH_A_WAIT = 3  # the period of a factor, from which those that are spared repay a host wait
 
 
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` by the device's library, in either layout."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def _pace(width: int) -> tuple[int, int]:
     """How many rows of that `width` to add in one pass, and to what multiple to widen them.
 
@@ -46,7 +51,7 @@ def outer_sum(a: Array, b: Array) -> Array:
     a, b = (each.astype(jnp.result_type(a, b)) for each in (a, b))
 
     def library() -> Array:
-        return jnp.matmul(a.T, b, precision="highest")
+        return product(a.T, b)
 
     def loop() -> Array:
         terms, lanes = _pace(b.shape[1]) if a.shape[1] > 1 else (1, 1)
@@ -77,15 +82,14 @@ def weighted_squares(weights: Array, rows: Array) -> Array:
     a plain sum joins the launch that uses it.
     """
 
-    def product() -> Array:
+    def as_a_product() -> Array:
         return outer_sum(weights[:, None] * rows, rows)
 
     def plain() -> Array:
         return jnp.sum(rows[:, :, None] * rows[:, None] * weights[:, None, None], axis=0)
 
-    return (
-        by_layout(in_turn=product, side_by_side=plain) if max(rows.shape) <= _SMALL else product()
-    )
+    is_small = max(rows.shape) <= _SMALL
+    return by_layout(in_turn=as_a_product, side_by_side=plain) if is_small else as_a_product()
 
 
 def scaled(number: Array, row: Array, rows: Array) -> Array:

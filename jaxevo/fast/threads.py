@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core.arrays import is_key
 from jaxevo._core.context import own_settings
 from jaxevo._core.futures import in_background
 from jaxevo._core.jax_internals import (
@@ -81,20 +82,16 @@ def item_by_item(function: Callable[..., T], *args: PyTree, cores: Callable[[], 
     On one CPU device, threads share the loop. The result must not be differentiated.
     """
     call, flat, _ = closed(function, *args)
-    kinds = [jax.random.key_impl(a) if _is_key(a) else None for a in flat]
+    kinds = [jax.random.key_impl(a) if is_key(a) else None for a in flat]
 
     def of_plain_arrays(flat: list[Array]) -> T:
         pairs = zip(flat, kinds, strict=True)
         return call([a if k is None else jax.random.wrap_key_data(a, impl=k) for a, k in pairs])
 
-    flat = [jax.random.key_data(a) if _is_key(a) else a for a in flat]
+    flat = [jax.random.key_data(a) if is_key(a) else a for a in flat]
     one, shapes = jax.make_jaxpr(of_plain_arrays, return_shape=True)(flat)
     found = _batchable(_Items(one, (), cores, is_x64()), flat)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
-
-
-def _is_key(leaf: PyTree) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _batchable(items: _Items, flat: list[Array]) -> list[Array]:

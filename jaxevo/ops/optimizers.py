@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxevo._core import checks
+from jaxevo._core.arrays import is_key
 from jaxevo._core.settings import Settings, setting
 from jaxevo.spaces import Space
 from jaxevo.spaces.structure import PointStructure
@@ -146,19 +146,15 @@ def with_optimizers_for(space: Space, settings: S) -> S:
     return settings
 
 
-def _is_key(leaf: ArrayLike) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-
-
 def _without_keys(state: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else jnp.asarray(a), state)
+    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(a) else jnp.asarray(a), state)
 
 
 def _as_optax_has_it(memory: PyTree, like: PyTree) -> PyTree:
     """With the keys and the dtypes of `like`, which its branches may rely on."""
 
     def leaf(data: Array, own: Array) -> Array:
-        if _is_key(own):
+        if is_key(own):
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(own))
         return data.astype(jnp.result_type(own))
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxevo as je
 from jaxevo._core.cost import infeasible_floor
-from jaxevo.algorithms import stages
-from jaxevo.algorithms.grouping import Grouping
+from jaxevo.algorithms.stages import order as stages
+from jaxevo.algorithms.stages.grouping import Grouping
 from jaxevo.ops._common import Population
 from tests.helpers import thorough
 

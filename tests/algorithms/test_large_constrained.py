@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxevo as je
 from jaxevo.algorithms.abilities import Sizes, Weakens
-from jaxevo.algorithms.diagonal_default import weaknesses_of_the_default
+from jaxevo.algorithms.default import weaknesses_of_the_default
 from jaxevo.algorithms.newton.curvature import Compact, LargeHessian
 from jaxevo.algorithms.newton.interior import Program
 from jaxevo.algorithms.newton.large_step import _twins

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 
-from jaxevo.algorithms.newton.interior import Solver, product
+from jaxevo.algorithms.newton.interior import Solver
 from jaxevo.algorithms.newton.large_step import large_step
 from jaxevo.algorithms.newton.subproblem import Footing, Proposal, bounded_step, constrained_step
 from jaxevo.fast import cholesky, compute_once, outer_sum
-from jaxevo.fast.linalg import diagonal_of, weighted_sum
+from jaxevo.fast.linalg import diagonal_of, product, weighted_sum
 
 DENSE_UP_TO = 100  # variables
 _PAIRS = 10

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo.fast import choose
+from jaxevo.fast.linalg import product
 from jaxevo.fast.plain import at_most
 
 _TURNS = 30
@@ -24,10 +25,6 @@ _FAR = 1e7  # times the first residual; a wall that is further off could overflo
 #: From `right` and `residual` to the `move` and `dual_move` that have
 #: (B + diag(extra)) move + A.T dual_move = -right, and A move - scaling dual_move = -residual.
 Solver = Callable[[Array, Array], tuple[Array, Array]]
-
-
-def product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 class Matrix(Protocol):

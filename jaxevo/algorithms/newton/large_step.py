@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.interior import Matrix, Program, product
+from jaxevo.algorithms.newton.interior import Matrix, Program
 from jaxevo.algorithms.newton.point import Point, finite
 from jaxevo.algorithms.newton.subproblem import Footing, Proposal, radius_at, rounding_at
 from jaxevo.fast import index_of_min, take
+from jaxevo.fast.linalg import product
 
 _PRICE = 1e3  # of breaking a constraint, over the length of the objective's gradient
 _OPPOSITE = 1e-2  # the sum of two gradients over their size, which differences leave above 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxevo._core.arrays import is_key
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.drivers import larger_budget
 from jaxevo.engine.plan.request import Request
@@ -14,7 +15,7 @@ from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.run_table import RunTable
-from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, is_key, rows_of
+from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, rows_of
 from jaxevo.fast.layouts import SIDE_BY_SIDE, settled_layout
 from jaxevo.types import AnyArray, Args
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.problem import Bounds
+from jaxevo.fast.linalg import product
 from jaxevo.types import Scalar
 
 _NEAR_A_BOUND = 1e-3  # of a parameter's scale

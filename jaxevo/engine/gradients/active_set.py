@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.engine.gradients.curvature import product
 from jaxevo.fast import choose
+from jaxevo.fast.linalg import product
 
 
 class _State(NamedTuple):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model, cost_gradient, rounding_of_excess
 from jaxevo.engine.gradients.problem import Bounds, Expansion, FlatProblem
 from jaxevo.fast.control import update_in_place_if
+from jaxevo.fast.linalg import product
 from jaxevo.types import PyTree
 
 _ROUNDINGS = 128  # how far a long computation's rounding may build up

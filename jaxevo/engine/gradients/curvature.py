@@ -1,6 +1,5 @@
 """A Hessian taken apart, along the directions that the active constraints leave open."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-product = functools.partial(jnp.matmul, precision="highest")
+from jaxevo.fast.linalg import product
 
 
 class Curvature(NamedTuple):

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo.engine.gradients.certificate import Smoothness
-from jaxevo.engine.gradients.curvature import product
 from jaxevo.engine.gradients.model import Model
 from jaxevo.engine.gradients.problem import Bounds, FlatProblem
 from jaxevo.engine.gradients.tangents import unknown_tangent, with_tangent
+from jaxevo.fast.linalg import product
 from jaxevo.types import PyTree
 
 

@@ -14,8 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo.engine.gradients.active_set import active_rows
-from jaxevo.engine.gradients.curvature import Curvature, product
+from jaxevo.engine.gradients.curvature import Curvature
 from jaxevo.engine.gradients.problem import Bounds, Expansion
+from jaxevo.fast.linalg import product
 
 _NEAR_A_BOUND = 0.01  # of a variable's scale
 _NEAR_A_CONSTRAINT = 0.1

@@ -2,7 +2,7 @@
 
 from jaxevo._core import checks
 from jaxevo.algorithms import abilities
-from jaxevo.algorithms.diagonal_default import weaknesses_of_the_default
+from jaxevo.algorithms.default import weaknesses_of_the_default
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values
 

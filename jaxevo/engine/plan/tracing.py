@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo._core import checks, precision
+from jaxevo._core.arrays import is_key
 from jaxevo._core.contents import arrays_in
 from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
@@ -31,7 +32,6 @@ from jaxevo.engine.run.shapes import signature, stand_in
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import Code, TracedFunction
 from jaxevo.engine.run.values import refuse_booleans
-from jaxevo.engine.storage.trees import is_key
 from jaxevo.fast.cache import PROGRAMS, remembered
 from jaxevo.fast.forms import by_value, form_of, has_custom_derivative
 from jaxevo.fast.layouts import as_asked, settled_as, settled_layout

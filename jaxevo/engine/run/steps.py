@@ -82,14 +82,10 @@ def first(task: Task, start: Start) -> Array:
     genes, key = task.space.genes, random.fold_in(task.key, start.number)
     genomes = task.algorithm.first_population(_keys(key, 0)[0], genes)
     x0 = task.x0 if start.x0 is None else start.x0
-    if abilities.traits(
-        task.algorithm
-    ).stays_inside:  # the batch may be huge, so it is written in place
-        return opaque(
-            genomes
-            if x0 is None
-            else lax.dynamic_update_slice_in_dim(genomes, genes.repair(x0), 0, 0)
-        )
+    if abilities.traits(task.algorithm).stays_inside:
+        if x0 is not None:  # the batch may be huge, so it is written in place
+            genomes = lax.dynamic_update_slice_in_dim(genomes, genes.repair(x0), 0, 0)
+        return opaque(genomes)
     if x0 is not None:
         genomes = jnp.concatenate([x0, genomes[len(x0) :]])
     return _to_evaluate(genes, genomes)

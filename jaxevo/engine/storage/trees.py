@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxevo._core.arrays import is_key
 from jaxevo.engine.storage.migrations import came_later
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
 from jaxevo.spaces.options import Options, Picked, from_json
@@ -110,10 +111,6 @@ def blank_rows(like: PyTree, count: int) -> PyTree:
 def row_shapes(tree: PyTree) -> PyTree:
     """A `plain` tree of rows, with each array's place taken by the shape of a row, as text."""
     return jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree)
-
-
-def is_key(leaf: PyTree) -> bool:
-    return str(getattr(leaf, "dtype", "")).startswith("key<")
 
 
 def as_numpy(leaf: PyTree) -> np.ndarray:

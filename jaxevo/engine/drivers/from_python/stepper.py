@@ -46,6 +46,7 @@ Places = tuple[np.ndarray, ...]
 
 
 def _twice(fun: Array) -> PyTree:
+    """Failures as the values of two objectives."""
     return np.stack([fun, fun], axis=1)
 
 

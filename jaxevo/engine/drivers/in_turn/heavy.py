@@ -23,8 +23,9 @@ from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Answer, Values
 from jaxevo.engine.storage.result import Result
 from jaxevo.engine.storage.trees import rows_of
-from jaxevo.fast import compute_once, put_row, take
+from jaxevo.fast import compute_once, take
 from jaxevo.fast.cache import own_jit
+from jaxevo.fast.indexing import filled_rows
 from jaxevo.fast.kernel import kernel
 from jaxevo.fast.packing import Packed
 from jaxevo.types import PyTree
@@ -83,9 +84,7 @@ def _share(size: int, shared: Task, tile: PerRun, points: Points, ends: Array) -
     def of_block(number: Array) -> Values:
         return values_of(task, run_args, *compute_once(take(blocks, number)))
 
-    room = shapes.stacked_shapes(jax.eval_shape(of_block, ends[0]), len(blocks[0]))
-    fill = lambda number, found: put_row(found, number, of_block(number))  # noqa: E731
-    found = lax.fori_loop(ends[0], ends[1], fill, jax.tree.map(jnp.zeros_like, room))
+    found = filled_rows(of_block, ends[0], ends[1], len(blocks[0]))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)
 
 

@@ -14,7 +14,7 @@ from concurrent.futures import wait
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxevo._core.context import own_settings
 from jaxevo._core.futures import in_background, results_of
@@ -32,8 +32,9 @@ from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result, Status
 from jaxevo.engine.storage.run_table import Tile
 from jaxevo.engine.storage.trees import from_paths, rows_of
-from jaxevo.fast import put_row, take
+from jaxevo.fast import take
 from jaxevo.fast.cache import PROGRAMS, own_jit, remembered
+from jaxevo.fast.indexing import filled_rows
 from jaxevo.fast.layouts import default_devices
 from jaxevo.fast.packing import Packed
 from jaxevo.fast.persistent import persistent
@@ -50,14 +51,7 @@ def _one_after_another(
     def program(wrap: loop.Wrap, shared: PyTree, tile: PyTree, count: Array) -> PyTree:
         one, slots = jax.jit(functools.partial(function, wrap)), len(jax.tree.leaves(tile)[0])
 
-        def result(slot: Array) -> PyTree:
-            return one(shared, take(tile, slot))
-
-        def fill(slot: Array, out: PyTree) -> PyTree:
-            return put_row(out, slot, result(slot))
-
-        room = shapes.stacked_shapes(jax.eval_shape(result, count), slots)
-        return lax.fori_loop(jnp.int32(0), count, fill, jax.tree.map(jnp.zeros_like, room))
+        return filled_rows(lambda slot: one(shared, take(tile, slot)), jnp.int32(0), count, slots)
 
     return loop.in_kernels(program)(shared, tile, count)
 

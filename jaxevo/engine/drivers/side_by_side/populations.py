@@ -64,9 +64,8 @@ class _Agreed(Watch):
 
 def solve_sharded(job: Job, watch: Watch) -> None:
     """Finish `job`, unless it is stopped."""
-    job.shared = jax.tree.map(
-        to_host, job.shared
-    )  # an array on one device cannot go to another process
+    # An array on one device cannot go to another process.
+    job.shared = jax.tree.map(to_host, job.shared)
     with watch.compiling():
         work = WideTiles(job, watch, Placement.over(_devices(), splits_runs=False))
     work.solve(_Agreed(watch, work))

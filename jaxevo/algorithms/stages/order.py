@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevo.algorithms import schedule, starts
-from jaxevo.algorithms.axes import EVALS_PER_AXIS
-from jaxevo.algorithms.grouping import slots_per_variable
-from jaxevo.algorithms.searchers import (
+from jaxevo.algorithms.stages.axes import EVALS_PER_AXIS
+from jaxevo.algorithms.stages.grouping import slots_per_variable
+from jaxevo.algorithms.stages.searchers import (
     AlongAxes,
     ByCMA,
     ByDE,
@@ -19,7 +19,7 @@ from jaxevo.algorithms.searchers import (
     Searchers,
     StartingPoint,
 )
-from jaxevo.algorithms.tour import Groups, Tour, Turn
+from jaxevo.algorithms.stages.tour import Groups, Tour, Turn
 from jaxevo.fast import choose, compute_once
 from jaxevo.spaces import Reals
 
@@ -68,7 +68,7 @@ class Situation(NamedTuple):
     searchers: Searchers
     plan: Plan  # closed, but still with the stage that is over
     is_late: Array
-    u: Array  # uniform numbers, as in `starts.py`
+    u: Array  # uniform numbers, as in `algorithms/starts.py`
     groups: Groups
     turn: Turn  # of the next group
 

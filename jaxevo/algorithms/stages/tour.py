@@ -63,7 +63,7 @@ class Tour(NamedTuple):
 
     def has_gained(self, cost: Array) -> Array:
         """Since the last turn began."""
-        return cost + schedule.CLEAR_GAIN * jnp.abs(cost) < self.incumbent
+        return schedule.is_clearly_below(cost, self.incumbent)
 
     def renewed_if(self, condition: Array) -> "Tour":
         """With a whole lap to go."""

@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxevo.algorithms import schedule
-from jaxevo.algorithms.axes import Sweep
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.cma import CMA
-from jaxevo.algorithms.grouping import Grouping
-from jaxevo.algorithms.shrinking_de import ShrinkingDE
+from jaxevo.algorithms.stages.axes import Sweep
+from jaxevo.algorithms.stages.grouping import Grouping
+from jaxevo.algorithms.stages.shrinking_de import ShrinkingDE
 from jaxevo.fast import update_if
 from jaxevo.ops._common import Population
 from jaxevo.spaces import Reals
