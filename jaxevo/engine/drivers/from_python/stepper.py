@@ -244,14 +244,12 @@ class Stepper:
 
     def _wait_at(self, runs: Runs, like: Values) -> None:
         """Pass the steps at which no run wants a value."""
-        while not np.count_nonzero(mask := np.asarray(runs.mask)) and self._of(
-            runs, programs.any_running
-        ):
+        while not np.count_nonzero(mask := np.asarray(runs.mask)):
+            if not self._of(runs, programs.any_running):
+                break
             runs = self._stepped(runs, placed(like, mask.shape, mask))
-        if not self.started:
-            self._of(
-                runs, programs.results
-            )  # so that from here on, keeping a step needs no compile
+        if not self.started:  # so that from here on, keeping a step needs no compile
+            self._of(runs, programs.results)
         self._runs, self.mask, self._like, self.answers = runs, mask, like, None
 
     def _of(self, runs: Runs, function: Callable[[Task, Record], PyTree]) -> PyTree:
