@@ -46,6 +46,7 @@ nav:
       - glossary.md
   - Your problem:
       - objectives.md
+      - constraints.md
       - fitting.md
       - fronts.md
       - discrete.md
