@@ -48,9 +48,7 @@ class Problem:
     space: Any
     optimum: float | None = None  # the least value
     x_optimum: PyTree = None  # a point that has it
-    front: np.ndarray | None = (
-        None  # with several objectives, points spread over the true Pareto front
-    )
+    front: np.ndarray | None = None  # with several objectives, points spread over the true front
     constraints: Objective | None = None
     far_start: tuple[float, float] | None = None  # the published skewed start
     confined: bool = False  # whether `fun` is undefined, or lower, outside the bounds
