@@ -136,3 +136,31 @@ def test_past_its_limit_of_constraints_a_descent_keeps_to_feasible_points():
     call = {"key": 0, "max_evals": 300, "algorithm": je.SQP(), "constraints": lambda x: walls - x}
     result = je.minimize(jnp.square, je.Box(-5, 5), **call)
     assert result.violation == 0 and result.x == pytest.approx(1, abs=0.01)
+
+
+class Measuring(je.SQP):
+    def diagnostics(self, genes, state):
+        return {"measured": state.descent.resolution.is_measured}
+
+
+@pytest.mark.alternating
+def test_an_exact_gradient_spares_a_smooth_function_the_measuring_of_its_noise(
+    layout, quick_compile
+):
+    """Short descents would spend half of their evaluations on it, and try fewer basins."""
+
+    def fun(x, has_steps):
+        return jnp.sum((jnp.where(has_steps, jnp.floor(x * 50) / 50, x) - 1) ** 2)
+
+    result = je.minimize(
+        fun,
+        je.Box(-2, 2, shape=2),
+        constraints=lambda x, _: x[0] - 0.5,
+        run_args=(np.arange(32) % 2 == 1,),
+        runs=32,
+        key=0,
+        max_evals=100,
+        algorithm=Measuring(),
+    )
+    measured = result.history.diagnostics["measured"][:, -1]
+    assert measured[1::2].all() and measured[::2].mean() < 0.25

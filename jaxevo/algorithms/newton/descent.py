@@ -7,7 +7,7 @@ Without exact gradients, the first is taken from wide probes on both sides. They
 ripples, and give each variable's curvature too. When a search gains nothing, the gradient is
 suspected: exact ones that fail at the very start give way to forward differences, and those to
 central ones. After that the descent is over. Differences are sized by the function's resolution,
-which is measured before a run's first forward ones, and whenever they fail.
+which is measured before a run's first forward ones and, if they are all it has, when they fail.
 
 Spare workers probe around each trial, so that its gradient is under way if it is accepted.
 """
@@ -34,6 +34,7 @@ from jaxevo.spaces import Reals
 SEARCHING, PROBING, STEPPING, OVER, MEASURING = range(5)
 
 _COARSER = 1000  # times the last measurement of the resolution, which is itself rough
+_NO_GAIN = 100  # times the rounding of a value
 
 
 class Duals(NamedTuple):
@@ -143,6 +144,12 @@ class Descent(NamedTuple):
         last_digit = np.finfo(self.here.x.dtype).eps * finite(jnp.abs(self.here.values[0]))
         return jnp.where(self.source == EXACT, last_digit, 4 * self.here.noise)
 
+    @property
+    def _is_at_a_smooth_minimum(self) -> Array:
+        """By an exact gradient. Jitter would foresee a large gain, and steps have no slope."""
+        has_slope = (self.source == EXACT) & jnp.any(self.here.gradient != 0)
+        return has_slope & (jnp.abs(self.line.slope) <= _NO_GAIN * self.here.noise)
+
     def _merit(self, values: Array) -> Array:
         """The objective plus the weighted violations: eq. 15.24."""
         violations = jnp.maximum(values[1:] + self.duals.margins, 0)
@@ -204,8 +211,10 @@ class Descent(NamedTuple):
 
         source = jnp.where(refines, jnp.maximum(self.source + 1, FORWARD), self.source)
         phase = jnp.where(is_over, OVER, jnp.where((source == EXACT) | forgets, STEPPING, PROBING))
-        is_in_doubt = refines & (self.source == FORWARD)
+        # After exact gradients, most such failures only confirm a minimum.
+        is_in_doubt = refines & (self.source == FORWARD) & (batch.gradient is None)
         measures = (is_in_doubt | ((source == FORWARD) & ~self.resolution.is_measured)) & ~is_over
+        measures &= ~self._is_at_a_smooth_minimum
         afresh = forgets | (refines & (self.source == EXACT))
         found = choose(gained, self.found, self.here)
         return self._replace(
