@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from scipy.optimize import linear_sum_assignment
 
 import jaxevo as je
@@ -196,6 +195,8 @@ def test_a_module_in_args_gets_the_gradient_of_the_direct_formula(library):
         model = Repeated(eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=jax.random.key(0)), 2)
         grad = eqx.filter_grad
     else:
+        # Flax 0.12.12 imports a private name that JAX 0.12.2 no longer has.
+        nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
         model, grad = nnx.Sequential(nnx.Linear(2, 2, rngs=nnx.Rngs(0)), nnx.tanh), nnx.grad
 
     def fun(x, model, kind):
