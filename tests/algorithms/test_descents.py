@@ -112,7 +112,10 @@ def test_a_gradient_that_is_zero_nan_or_misleading_costs_little():
     call = {"key": 0, "runs": 6, "run_args": (slopes, grains), "max_evals": 2000, "target": 1e-6}
     result = je.minimize(fun, je.Box(-5, 5, shape=4), **call)
     assert np.all(result.status == je.Status.TARGET_REACHED)
-    assert result.evals[0] < 20 and np.all(result.evals[:5] < 100) and result.evals[5] < 500
+    assert result.evals[0] < 20 and np.all(result.evals[:5] < 100)
+    # No descent can take the steps, so there the cost is what it adds to the global search.
+    alone = je.minimize(fun, je.Box(-5, 5, shape=4), algorithm=je.Portfolio(), **call)
+    assert alone.status[5] == je.Status.TARGET_REACHED and result.evals[5] < alone.evals[5] + 100
 
 
 def looped(x):
