@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxevo._core import checks
 from jaxevo._core.arrays import is_key
 from jaxevo._core.jax_internals import (
+    VERSION,
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
@@ -70,6 +71,11 @@ def _marked(outputs: list[Array]) -> list[Array]:
     return [set_xla_metadata(a, xla_cpu_small_call="true", inlineable="false") for a in outputs]
 
 
+def _never_constant(flat: tuple[Array, ...]) -> tuple[Array, ...]:
+    """JAX 0.10 would copy a constant into the kernel, which then ignores an input, and abort."""
+    return lax.optimization_barrier(flat) if VERSION < (0, 12) else flat
+
+
 def _refusal(jaxpr: Jaxpr, names: tuple[str, ...]) -> str | None:
     """What XLA says if the functions of those `names` in `jaxpr` do not compile in a kernel."""
     calls = (each for each in equations(jaxpr) if each.primitive.name == "jit")
@@ -109,8 +115,9 @@ def _lowered(
     )
 
     def call(*flat: Array) -> list[Array]:
-        outputs = jaxpr_as_fun(body)(*flat)
-        return _marked(outputs) if is_safe else outputs
+        if not is_safe:
+            return jaxpr_as_fun(body)(*flat)
+        return _marked(jaxpr_as_fun(body)(*_never_constant(flat)))
 
     return mlir.lower_fun(call)(context, *operands)
 

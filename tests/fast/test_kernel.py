@@ -25,6 +25,20 @@ def test_random_objectives_work_and_agree_on_both_routes():
     assert 1 <= took_the_kernel.count("True") < 6
 
 
+IN_A_LOOP = """
+import jax, jax.numpy as jnp, jaxevo as je
+def solve(a):
+    call = dict(args=(a,), key=0, max_evals=99, algorithm=je.SHADE(population=9), history=0)
+    return je.argmin(lambda x, a: jnp.sum((x - a) ** 2), je.Box(-5, 5, shape=2), **call).x
+print(jax.jit(lambda: jax.lax.map(jax.jacfwd(solve), jnp.arange(2.0)))().mean())
+"""
+
+
+def test_a_constant_input_does_not_abort_a_kernel_in_the_users_loop():
+    """The constant is the lone run's number."""
+    assert float(python(IN_A_LOOP)) == pytest.approx(1, rel=1e-4)
+
+
 def kernels(program):
     """The engine's own. XLA also makes some of its small loops into kernels."""
     lines = program.as_text().split("\nENTRY ")[1].splitlines()
