@@ -9,8 +9,14 @@ WITHIN_OTHERS = {"Portfolio", "SQP", "G3", "MGG", "OpenES"}
 ONLY_IN_TURN = WITHIN_OTHERS | {"Polished", "IMDM"}  # the last two are slow to compile
 # Of the `alternating` promises, an algorithm takes one in so many, and the default three.
 ONE_IN = 8
-_LISTED = (Path(__file__).parent / "only_thorough.txt").read_text().splitlines()
-ONLY_THOROUGH = [line for line in _LISTED if not line.startswith("#")]
+
+
+def _listed(name):
+    lines = Path(__file__).with_name(name).read_text().splitlines()
+    return tuple(line for line in lines if not line.startswith("#"))
+
+
+ONLY_THOROUGH, ONLY_FIRST_HALF = _listed("only_thorough.txt"), _listed("only_first_half.txt")
 
 
 class Selection:
@@ -38,7 +44,8 @@ class Selection:
             is_its_layout = kind in ONLY_IN_TURN or layout in (None, LAYOUTS[rounds % 2])
             return rest == self._half and is_its_layout
         if not (mark := item.get_closest_marker("alternating")):
-            return True
+            is_repeated = not item.nodeid.startswith(ONLY_FIRST_HALF) or "README" in item.name
+            return self._half == 0 or is_repeated
         name, number = self._place(item, mark, kind)
         if kind is None:
             return layout == LAYOUTS[(number + len(name) + self._half) % 2]
