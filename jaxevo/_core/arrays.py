@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,11 @@ IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 def is_key(leaf: PyTree) -> bool:
     """Whether it is an array of JAX's typed keys, or stands for one."""
     return str(getattr(leaf, "dtype", "")).startswith("key<")
+
+
+def key_as_data(leaf: PyTree) -> PyTree:
+    """The words of a typed key; anything else as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def real_array(given: PyTree) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo._core import checks
-from jaxevo._core.arrays import is_key
+from jaxevo._core.arrays import key_as_data
 from jaxevo._core.jax_internals import (
     VERSION,
     ClosedJaxpr,
@@ -201,7 +201,7 @@ def _reading_all(
 
     def call(flat: list[Array]) -> PyTree:
         def never() -> list[Array]:
-            firsts = [_plain(leaf).ravel()[0] != 0 for leaf in flat if leaf.size]
+            firsts = [key_as_data(leaf).ravel()[0] != 0 for leaf in flat if leaf.size]
             seen = functools.reduce(jnp.logical_xor, firsts)
             # In one output alone, since XLA would compile the whole chain again for each.
             last = max((i for i, each in enumerate(outputs) if each.size), default=None)
@@ -220,7 +220,3 @@ def _reading_all(
         return trees[0].unflatten(leaves)
 
     return call
-
-
-def _plain(leaf: Array) -> Array:
-    return jax.random.key_data(leaf) if is_key(leaf) else leaf

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._core.arrays import is_key
+from jaxevo._core.arrays import is_key, key_as_data
 from jaxevo._core.context import own_settings
 from jaxevo._core.futures import in_background
 from jaxevo._core.jax_internals import (
@@ -88,7 +88,7 @@ def item_by_item(function: Callable[..., T], *args: PyTree, cores: Callable[[], 
         pairs = zip(flat, kinds, strict=True)
         return call([a if k is None else jax.random.wrap_key_data(a, impl=k) for a, k in pairs])
 
-    flat = [jax.random.key_data(a) if is_key(a) else a for a in flat]
+    flat = list(map(key_as_data, flat))
     one, shapes = jax.make_jaxpr(of_plain_arrays, return_shape=True)(flat)
     found = _batchable(_Items(one, (), cores, is_x64()), flat)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)

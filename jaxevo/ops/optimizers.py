@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core import checks
-from jaxevo._core.arrays import is_key
+from jaxevo._core.arrays import is_key, key_as_data
 from jaxevo._core.settings import Settings, setting
 from jaxevo.spaces import Space
 from jaxevo.spaces.structure import PointStructure
@@ -147,7 +147,7 @@ def with_optimizers_for(space: Space, settings: S) -> S:
 
 
 def _without_keys(state: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(a) else jnp.asarray(a), state)
+    return jax.tree.map(lambda a: jnp.asarray(key_as_data(a)), state)
 
 
 def _as_optax_has_it(memory: PyTree, like: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo._core import checks, precision
-from jaxevo._core.arrays import is_key
+from jaxevo._core.arrays import is_key, key_as_data
 from jaxevo._core.contents import arrays_in
 from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
@@ -124,7 +124,7 @@ def _as_arrays(name: str, given: Outputs) -> Outputs:
 def _leaf_of_aux(leaf: PyTree) -> Array:
     """In a type that is not weak, and that a file can hold."""
     try:
-        array = jnp.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        array = jnp.asarray(key_as_data(leaf))
     except (TypeError, ValueError, OverflowError):
         raise TypeError(
             f"fun returned {leaf!r:.200} in its aux, which may hold only numbers and arrays that "

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxevo._core.arrays import is_key
+from jaxevo._core.arrays import is_key, key_as_data
 from jaxevo.engine.storage.migrations import came_later
 from jaxevo.fast.layouts import IN_TURN, SIDE_BY_SIDE, settled_as, settled_layout
 from jaxevo.spaces.options import Options, Picked, from_json
@@ -114,7 +114,7 @@ def row_shapes(tree: PyTree) -> PyTree:
 
 
 def as_numpy(leaf: PyTree) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return np.asarray(key_as_data(leaf))
 
 
 def _name_in_file(path: jax.tree_util.KeyPath) -> str:

@@ -12,11 +12,7 @@ from jaxevo.engine.run import log, steps, waiting
 from jaxevo.engine.run.shapes import shapes_of, stacked_shapes
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import (
-    Values,
-    values_in,
-    with_aux,
-)
+from jaxevo.engine.run.values import Values, values_in, with_aux
 from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import ByPath, by_path, fitted, from_paths, rows_of

@@ -12,9 +12,7 @@ from jaxevo.engine.run import steps, waiting
 from jaxevo.engine.run.compiling import interruptible_jit
 from jaxevo.engine.run.state import Record, Start, is_running
 from jaxevo.engine.run.task import Task
-from jaxevo.engine.run.values import (
-    Values,
-)
+from jaxevo.engine.run.values import Values
 from jaxevo.engine.run.waiting import Added, Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.control import map_rows
