@@ -48,12 +48,12 @@ def _softening(s: Array, y: Array, foreseen: Array) -> Array:
 def _damped(s: Array, y: Array, b_s: Array) -> Array:
     """Procedure 18.2, which keeps a Hessian positive where the Lagrangian is not convex."""
     s_b_s, s_y = dot(s, b_s), dot(s, y)
-    theta = jnp.where(s_y >= 0.2 * s_b_s, 1, 0.8 * s_b_s / (s_b_s - s_y))  # eq. 18.15
+    theta = jnp.where(s_y >= 0.2 * s_b_s, 1, 0.8 * s_b_s / (s_b_s - s_y))
     return compute_once(theta * y + (1 - theta) * b_s)
 
 
 def _new_matrix(matrix: Array, s: Array, y: Array, b_s: Array) -> Array:
-    """Eq. 18.16."""
+    """The damped BFGS update of a Hessian."""
     r = _damped(s, y, b_s)
     old, new = compute_once((b_s * lax.rsqrt(dot(s, b_s)), r * lax.rsqrt(dot(s, r))))
     return matrix - _outer(old, old) + _outer(new, new)
@@ -70,7 +70,7 @@ def _newest_first(new: Array, old: Array) -> Array:
 
 
 def _new_diagonal(diagonal: Array, s: Array, y: Array, foreseen: Array) -> Array:
-    """The diagonal of eq. 6.19."""
+    """The diagonal of the BFGS update of a Hessian."""
     kept = diagonal - foreseen * (foreseen / dot(s, foreseen))
     return jnp.where(kept > 0, jnp.minimum(kept, diagonal), 0) + y * (y / dot(s, y))
 
@@ -92,7 +92,7 @@ class Inverse(NamedTuple):
         softening = _softening(s, y, foreseen)
         h_y, r = self.solve(y) / softening, s / dot(s, y)
         half = compute_once(h_y - (s + dot(y, h_y) * r) / 2)
-        matrix = self.matrix / softening - (_outer(r, half) + _outer(half, r))  # eq. 6.17
+        matrix = self.matrix / softening - (_outer(r, half) + _outer(half, r))  # inverse BFGS
         return Inverse(matrix, _new_diagonal(softening * self.diagonal, s, y, softening * foreseen))
 
     def proposal(self, at: Footing) -> Proposal:
@@ -129,7 +129,7 @@ class Limited(NamedTuple):
     def updated(self, s: Array, y: Array, foreseen: Array) -> "Limited":
         unit = lax.rsqrt(dot(s, y))
         s, y = unit * s, unit * y
-        first = self.first / dot(y, self.first * y)  # eq. 7.20
+        first = self.first / dot(y, self.first * y)  # the scaling of section 7.2
         s, y = _newest_first(s, self.s), _newest_first(y, self.y)
         return Limited(s, y, first, jnp.where(first > 0, 1 / first, 0))
 
@@ -205,7 +205,8 @@ class LargeHessian(NamedTuple):
 class Compact(NamedTuple):
     """That of the Lagrangian from the last few steps, for many variables and few constraints.
 
-    It is diag(first) + y.T @ y - lost.T @ lost, which is eq. 7.24 with its middle matrix factored.
+    It is diag(first) + y.T @ y - lost.T @ lost, which is the compact form of BFGS (Byrd, Nocedal
+    and Schnabel, 1994) with its middle matrix factored.
     """
 
     s: Array  # the newest first, and scaled so that s @ y is 1; zeros for those not yet made
@@ -235,7 +236,7 @@ class Compact(NamedTuple):
         return Compact(s, y, lost, first)
 
     def _new_first(self, s: Array, y: Array) -> Array:
-        """Scaled as in eq. 7.20, and then updated, so that it learns each variable's scale."""
+        """Scaled as in L-BFGS, and then updated, so that it learns each variable's scale."""
         moves = self.first * s**2
         y = jnp.where(moves > _HELD * jnp.mean(moves), y, 0)
         first = self.first * dot(y, jnp.where(self.first > 0, y / self.first, 0))

@@ -151,7 +151,7 @@ class Descent(NamedTuple):
         return has_slope & (jnp.abs(self.line.slope) <= _NO_GAIN * self.here.noise)
 
     def _merit(self, values: Array) -> Array:
-        """The objective plus the weighted violations: eq. 15.24."""
+        """The l1 merit function: the objective plus the weighted violations."""
         violations = jnp.maximum(values[1:] + self.duals.margins, 0)
         return jnp.where(
             values[0] < jnp.inf, values[0] + dot(self.duals.weights, violations), jnp.inf
@@ -235,7 +235,7 @@ class Descent(NamedTuple):
         here, found = self.here, self.found
         s, change = found.x - here.x, found.slopes - here.slopes
         if here.is_constrained:
-            y = change[0] + weighted_sum(self.duals.multipliers, change[1:])  # eq. 18.13
+            y = change[0] + weighted_sum(self.duals.multipliers, change[1:])  # the Lagrangian's
         else:
             s, y = jnp.where(self.free, s, 0), jnp.where(self.free, change[0], 0)
         foreseen = jnp.where(self.free, -self.line.best_share * here.gradient, 0)
@@ -271,6 +271,6 @@ class Descent(NamedTuple):
         weights = jnp.maximum(2 * worth, worth + self.duals.weights / 2)
         foreseen = excess + row_sums(here.slopes[1:] * step[None])
         relief = jnp.maximum(excess, 0) - jnp.maximum(foreseen, 0)
-        slope = dot(here.gradient, step) - dot(weights, relief)  # eq. 18.29
+        slope = dot(here.gradient, step) - dot(weights, relief)  # of the merit function
         duals = Duals(multipliers, finite(weights), margins)
         return later._replace(line=Line.along(step, slope), duals=duals)

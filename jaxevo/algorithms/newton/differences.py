@@ -31,7 +31,7 @@ def both_sides(genes: Reals, x: Array, step: Array) -> Array:
 
 
 def _coarse_step(genes: Reals, resolution: Resolution, diagonal: Array, source: Array) -> Array:
-    """Eq. 8.5 again, with the measured noise. It is 0 for a function that has none."""
+    """The step that balances the measured noise against the curvature; 0 if there is no noise."""
     balanced = finite(2 * jnp.sqrt(resolution.noise / diagonal))
     step = jnp.where(balanced > 0, balanced, jnp.sqrt(resolution.share) * genes.width / 4)
     step = jnp.maximum(step, _LEAST_SPAN * resolution.share * genes.width)
@@ -59,7 +59,7 @@ class Probes(NamedTuple):
         source: Array,
         resolution: Resolution,
     ) -> "Probes":
-        """With steps that balance the rounding of the values against their `diagonal` (eq. 8.5)."""
+        """With steps that balance the rounding of the values against their `diagonal`."""
         x, eps = point.x, float(np.finfo(point.x.dtype).eps)
         size = jnp.abs(x) + reach / 64
         step = jnp.where(diagonal > 0, 2 * jnp.sqrt(point.noise / diagonal), eps**0.5 * size)

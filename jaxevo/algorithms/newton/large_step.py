@@ -70,7 +70,7 @@ def _solution(at: Footing, hessian: Matrix, here: Point) -> tuple[Array, Array]:
 
 
 def large_step(at: Footing, hessian: Matrix) -> Proposal:
-    """The step of eq. 18.12."""
+    """The step that solves the elastic quadratic subproblem."""
     twins = _twins(at.here.slopes[1:])
     margins = _margins(at, twins)
     narrowed = at.here._replace(values=at.here.values + jnp.pad(margins, (1, 0)))

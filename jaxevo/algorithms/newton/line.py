@@ -28,11 +28,11 @@ class Line(NamedTuple):
         """After a trial that gained that much of what the slope had `foreseen`; and if it is over.
 
         At the minimum of a parabola the gain is half of that. A trial within `tolerance` of half
-        is accepted (the Goldstein conditions, eq. 3.11), and otherwise that minimum is next.
+        is accepted (the Goldstein conditions), and otherwise that minimum is next.
         """
         is_best, has_gained = gain > self.best_gain, self.best_gain > 0
         ratio = jnp.where((foreseen > 0) & (gain > -jnp.inf), gain / foreseen, -10)
-        factor = jnp.clip(0.5 / jnp.maximum(1 - ratio, 0.05), 0.03, 10)  # eq. 3.58
+        factor = jnp.clip(0.5 / jnp.maximum(1 - ratio, 0.05), 0.03, 10)  # to the parabola's minimum
         too_far = jnp.where(factor < 1, self.share, self.too_far)
         share = self.share * jnp.minimum(factor, jnp.sqrt(too_far / self.share))
         is_over = jnp.where(is_best, jnp.abs(ratio - 0.5) <= tolerance, has_gained)

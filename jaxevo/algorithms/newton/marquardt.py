@@ -230,7 +230,7 @@ class Marquardt(NamedTuple):
         return self.differences.around(genes, x, jnp.maximum(step, 2 * eps * jnp.abs(x)))
 
     def _stepped(self, genes: Reals) -> "Marquardt":
-        """With the next trial, by eq. 10.41; or over, if that could gain only rounding."""
+        """With the next trial, from the damped normal equations; or over, if it cannot gain."""
         (matrix, right), x, eps = self.normal, self.x, np.finfo(self.x.dtype).eps
         room = jnp.where(right > 0, x - genes.lower, genes.upper - x)
         free = compute_once((room > 0) & (diagonal_of(matrix) > 0))

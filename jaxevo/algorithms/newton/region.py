@@ -84,7 +84,7 @@ class Region(NamedTuple):
         return Region(self.centre, axes, inverse), model.along(change)
 
     def best_point(self, genes: Reals, model: QuadraticModel) -> Array:
-        """Where the `model` is least, in the region and within the bounds: section 4.3.
+        """Where the `model` is least, in the region and within the bounds.
 
         A damping shortens Newton's step until it fits. A variable that then passes a bound is held
         there by a stiff spring, and the others try again.

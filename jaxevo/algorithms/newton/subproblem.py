@@ -59,7 +59,7 @@ def radius_at(at: Footing) -> Array:
 
 
 def constrained_step(at: Footing, hessian: Array) -> Proposal:
-    """The step of eq. 18.12."""
+    """The step that solves the elastic quadratic subproblem."""
     genes, point, margins, radius = at.genes, at.here, rounding_at(at.here), radius_at(at)
     n, m, excess = genes.size, len(margins), point.values[1:] + margins
     slopes = compute_once(point.slopes * radius[None])
@@ -107,7 +107,7 @@ class Quadratic(NamedTuple):
     price: Array
 
     def solution(self) -> tuple[Array, Array]:
-        """d and the multipliers, by the interior-point method of section 16.6."""
+        """d and the multipliers, by a primal-dual interior-point method."""
         eps, ones = float(np.finfo(self.g.dtype).eps), jnp.ones_like(self.c)
         slack, breach = jnp.maximum(-self.c, 1), jnp.maximum(self.c, 0) / 8 + 1 / self.price
         first = _Iterate(jnp.zeros_like(self.g), ones, self.price - 1, slack, breach)

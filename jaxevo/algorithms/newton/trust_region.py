@@ -3,7 +3,7 @@
 The model reuses every point, so a step takes one evaluation where differences take n. Its points
 are as far apart as its steps are long, so it sees past rounding and jitter until it is down to
 them. After two points on each axis, it tries the model's best point in the region, and grows or
-shrinks the region by how well that was foreseen (algorithm 4.1). If a trial fails while a slope is
+shrinks the region by how well that was foreseen. If a trial fails while a slope is
 uncertain, it explores that slope in place of shrinking. Spare workers explore around each trial.
 """
 
