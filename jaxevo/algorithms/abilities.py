@@ -110,44 +110,44 @@ def extend(algorithm: Algorithm, state: PyTree, more: Array) -> PyTree:
     return algorithm.extend(state, more) if isinstance(algorithm, PlansBudget) else state
 
 
-class HasCentre(abc.ABC):
+class HasMean(abc.ABC):
     """An algorithm that samples around a point. A noisy run reports a running mean of that."""
 
     @abc.abstractmethod
-    def centre(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
-        """Where it is searching, after `batch`."""
+    def sampling_mean(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
+        """That point, after `batch`."""
 
     @property
-    def has_own_centre(self) -> bool:
+    def has_own_mean(self) -> bool:
         """A wrapper has one only if its algorithm does."""
         return True
 
 
-def has_own_centre(algorithm: Algorithm) -> bool:
-    return isinstance(algorithm, HasCentre) and algorithm.has_own_centre
+def has_own_mean(algorithm: Algorithm) -> bool:
+    return isinstance(algorithm, HasMean) and algorithm.has_own_mean
 
 
-def centre(algorithm: Algorithm, genes: Reals, state: PyTree, batch: Batch) -> Genomes:
+def sampling_mean(algorithm: Algorithm, genes: Reals, state: PyTree, batch: Batch) -> Genomes:
     """Usually the mean of the batch's feasible points."""
-    if isinstance(algorithm, HasCentre):
-        return algorithm.centre(genes, state, batch)
+    if isinstance(algorithm, HasMean):
+        return algorithm.sampling_mean(genes, state, batch)
     weights = (batch.cost < infeasible_floor(genes.dtype)).astype(genes.dtype)
     weights = jnp.where(jnp.any(weights > 0), weights, batch.mask)
     return weighted_sum(weights / jnp.maximum(jnp.sum(weights), 1), batch.x)
 
 
-class HasPosition(abc.ABC):
+class HasCentre(abc.ABC):
     """An algorithm that can say from its state alone where it stands, for `AskTell.centre`."""
 
     @abc.abstractmethod
-    def position(self, genes: OwnGenes, state: Any) -> Genomes | None:
+    def centre(self, genes: OwnGenes, state: Any) -> Genomes | None:
         """One genome, or None if it stands at the best point so far."""
 
 
-def position(algorithm: Algorithm, genes: OwnGenes, state: PyTree) -> Genomes | None:
+def centre(algorithm: Algorithm, genes: OwnGenes, state: PyTree) -> Genomes | None:
     """Usually the best member, if the state is a `Population` or has such `members`."""
-    if isinstance(algorithm, HasPosition):
-        return algorithm.position(genes, state)
+    if isinstance(algorithm, HasCentre):
+        return algorithm.centre(genes, state)
     members = state if isinstance(state, Population) else getattr(state, "members", None)
     return take(members.x, index_of_min(members.cost)) if isinstance(members, Population) else None
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxevo import random
 from jaxevo._core.cost import infeasible_floor
 from jaxevo._core.settings import as_operators, setting
-from jaxevo.algorithms.abilities import Absorbs, HasPosition
+from jaxevo.algorithms.abilities import Absorbs, HasCentre
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import (
     best_of,
@@ -61,7 +61,7 @@ def _uphill_share(genes: Genes, cycle: Cycle) -> Array:
     return haste * last * (first / last) ** (left / length)
 
 
-class Annealing(Algorithm[State], Absorbs, HasPosition):
+class Annealing(Algorithm[State], Absorbs, HasCentre):
     """Simulated annealing, the default on a `Permutation` and on choices alone.
 
     Each step tries `population` mutations of one point, and moves to the best of those that pass
@@ -150,7 +150,7 @@ class Annealing(Algorithm[State], Absorbs, HasPosition):
         pace = min(self.population / (3 * genes._variation.neighbours), 0.1)
         return updated_merit(state.mobility, state.used, changes, pace)
 
-    def position(self, genes: Genes, state: State) -> Array:
+    def centre(self, genes: Genes, state: State) -> Array:
         return state.point.x
 
     def absorb(self, genes: Genes, state: State, batch: Batch) -> State:

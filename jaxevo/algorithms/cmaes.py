@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevo._core.settings import choice, flag
-from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasPosition, SpansSteps
+from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasMean, SpansSteps
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.cma import CMA, usual_population
@@ -24,7 +24,7 @@ class State(NamedTuple):
     uncertainty: Uncertainty | None = None
 
 
-class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
+class CMAES(Algorithm[State], Absorbs, HasCentre, SpansSteps, HasMean):
     """CMA-ES with the active update, bounds, and restarts that double the population (IPOP).
 
     It learns the covariance of a normal distribution, and so the scales of the variables and
@@ -125,10 +125,10 @@ class CMAES(Algorithm[State], Absorbs, HasPosition, SpansSteps, HasCentre):
     def is_mid_generation(self, state: State) -> Array:
         return ~state.cma.samples.is_empty
 
-    def centre(self, genes: Reals, state: State, batch: Batch) -> Array:
+    def sampling_mean(self, genes: Reals, state: State, batch: Batch) -> Array:
         return state.cma.centre(genes)
 
-    def position(self, genes: Reals, state: State) -> Array:
+    def centre(self, genes: Reals, state: State) -> Array:
         return state.cma.centre(genes)
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxevo import random
 from jaxevo._core import checks
 from jaxevo._core.settings import scheduled
-from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasPosition, HasTraits, Traits
+from jaxevo.algorithms.abilities import Absorbs, HasCentre, HasMean, HasTraits, Traits
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import best_of, everyone
 from jaxevo.algorithms.starts import span
@@ -42,7 +42,7 @@ class State(NamedTuple):
     least: Cost  # of the last generation
 
 
-class _GradientEstimate(Algorithm[State], Absorbs, HasPosition, HasCentre, HasTraits):
+class _GradientEstimate(Algorithm[State], Absorbs, HasCentre, HasMean, HasTraits):
     """Mirrored samples around a mean, ranked, and an optimiser that follows their slope."""
 
     population: int = size(64, 2)
@@ -159,10 +159,10 @@ class _GradientEstimate(Algorithm[State], Absorbs, HasPosition, HasCentre, HasTr
             step *= jnp.where(now < first, now / first, 1)
         return step * state.scale * move, memory
 
-    def centre(self, genes: Reals, state: State, batch: Batch) -> Array:
+    def sampling_mean(self, genes: Reals, state: State, batch: Batch) -> Array:
         return state.mean
 
-    def position(self, genes: Reals, state: State) -> Array:
+    def centre(self, genes: Reals, state: State) -> Array:
         return state.mean
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:

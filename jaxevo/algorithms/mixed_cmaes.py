@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import random
-from jaxevo.algorithms.abilities import Absorbs, HasPosition
+from jaxevo.algorithms.abilities import Absorbs, HasCentre
 from jaxevo.algorithms.base import Algorithm, Batch, size
 from jaxevo.algorithms.breeding import best_of, better_of
 from jaxevo.algorithms.cma import CMA, usual_population
@@ -48,7 +48,7 @@ def usual_size(reals: int) -> int:
     return 3 * usual_population(reals) // 2
 
 
-class MixedCMAES(Algorithm[State], Absorbs, HasPosition):
+class MixedCMAES(Algorithm[State], Absorbs, HasCentre):
     """CMA-ES on the real variables, inside a local search over the choices. The default on `Mixed`.
 
     Two thirds of a step are CMA-ES's samples, with the present choices. The others are trials:
@@ -154,7 +154,7 @@ class MixedCMAES(Algorithm[State], Absorbs, HasPosition):
         descent = LocalRun(cma, choices, kind, self._allowance(genes, state.evals))
         return state._replace(descent=descent, held_times=times, descents=descents)
 
-    def position(self, genes: Reals | MixedGenes, state: State) -> Array:
+    def centre(self, genes: Reals | MixedGenes, state: State) -> Array:
         genes, descent = MixedGenes.of(genes), state.descent
         return genes.join(descent.cma.centre(genes.reals), descent.choices)
 

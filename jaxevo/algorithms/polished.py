@@ -145,11 +145,11 @@ class Polished(Wrapper):
         """The next tell hands the search back to `algorithm`, since an ask may be under way."""
         return super().extend(state, more)._replace(evals_left=state.evals_left + more)
 
-    def centre(self, genes: Reals, state: State, batch: Batch) -> Genomes:
-        return choose(state.polishing, state.best.x, super().centre(genes, state, batch))
+    def sampling_mean(self, genes: Reals, state: State, batch: Batch) -> Genomes:
+        return choose(state.polishing, state.best.x, super().sampling_mean(genes, state, batch))
 
-    def position(self, genes: Reals, state: State) -> Genomes | None:
-        inner = super().position(genes, state)
+    def centre(self, genes: Reals, state: State) -> Genomes | None:
+        inner = super().centre(genes, state)
         return None if inner is None else choose(state.polishing, state.best.x, inner)
 
     def diagnostics(self, genes: Reals, state: State) -> dict[str, Array]:

@@ -24,8 +24,8 @@ class Wrapper(
     able.WindsUp,
     able.UsesWorkers,
     able.PlansBudget,
+    able.HasMean,
     able.HasCentre,
-    able.HasPosition,
     able.SpansSteps,
     able.Weakens,
     able.HasTraits,
@@ -132,14 +132,14 @@ class Wrapper(
         return state._replace(inner=able.extend(self.algorithm, self._inner(state), more))
 
     @property
-    def has_own_centre(self) -> bool:
-        return able.has_own_centre(self.algorithm)
+    def has_own_mean(self) -> bool:
+        return able.has_own_mean(self.algorithm)
 
-    def centre(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
-        return able.centre(self.algorithm, genes, self._inner(state), batch)
+    def sampling_mean(self, genes: Reals, state: Any, batch: Batch) -> Genomes:
+        return able.sampling_mean(self.algorithm, genes, self._inner(state), batch)
 
-    def position(self, genes: OwnGenes, state: Any) -> Genomes | None:
-        return able.position(self.algorithm, genes, self._inner(state))
+    def centre(self, genes: OwnGenes, state: Any) -> Genomes | None:
+        return able.centre(self.algorithm, genes, self._inner(state))
 
     def is_mid_generation(self, state: Any) -> Array:
         return able.is_mid_generation(self.algorithm, self._inner(state))

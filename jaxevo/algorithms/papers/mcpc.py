@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo import ops, random
-from jaxevo.algorithms.abilities import Absorbs, HasPosition
+from jaxevo.algorithms.abilities import Absorbs, HasCentre
 from jaxevo.algorithms.base import Algorithm, Batch, choice, count, operator, rate, size
 from jaxevo.algorithms.breeding import check_elites, couples, everyone, mutate
 from jaxevo.fast import compute_once, index_of_min, take
@@ -44,7 +44,7 @@ def _couple_of_each_pair(times: Array) -> Array:
     return search_sorted(capped_total(times, pairs), lax.iota(np.int32, pairs) + 1)
 
 
-class MCPC(Algorithm[State], Absorbs, HasPosition):
+class MCPC(Algorithm[State], Absorbs, HasCentre):
     """A binary GA in which a label in each genome says how often its couple is crossed.
 
     If a couple's labels match and are not 0, that is their number of crossovers; otherwise it is
@@ -137,7 +137,7 @@ class MCPC(Algorithm[State], Absorbs, HasPosition):
         members = ops.elitism(*state.members, state.children, batch.cost, elites=self.elites)
         return state._replace(members=Population(*members))
 
-    def position(self, genes: Bits, state: State) -> Array:
+    def centre(self, genes: Bits, state: State) -> Array:
         """The best member, without its label."""
         return genes.repair(take(state.members.x, index_of_min(state.members.cost))[: genes.words])
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxevo import ops, random
 from jaxevo._core.settings import part
-from jaxevo.algorithms.abilities import Absorbs, HasPosition
+from jaxevo.algorithms.abilities import Absorbs, HasCentre
 from jaxevo.algorithms.base import Algorithm, Batch, count, operator, rate, size
 from jaxevo.algorithms.breeding import better_first, everyone, mutate
 from jaxevo.fast import branch, choose, compute_once, index_of_max, index_of_min, take, update_if
@@ -71,7 +71,7 @@ class State(NamedTuple):
     evals: Array
 
 
-class RCMA(Algorithm[State], Absorbs, HasPosition):
+class RCMA(Algorithm[State], Absorbs, HasCentre):
     """A steady-state memetic algorithm with crossover hill-climbing.
 
     Distant parents have one mutated child. If it beats the worst member, and otherwise one time
@@ -178,7 +178,7 @@ class RCMA(Algorithm[State], Absorbs, HasPosition):
             evals=state.evals + 1,
         )
 
-    def position(self, genes: Reals, state: State) -> Array:
+    def centre(self, genes: Reals, state: State) -> Array:
         return state.members.best_member.x
 
     def absorb(self, genes: Reals, state: State, batch: Batch) -> State:

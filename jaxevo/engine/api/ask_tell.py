@@ -396,7 +396,7 @@ def _add(task: Task, state: Waiting, added: waiting.Added) -> Waiting:
 
 @_compiled
 def _centre(task: Task, record: Record) -> PyTree:
-    genome = abilities.position(task.algorithm, task.space.genes, record.run.state)
+    genome = abilities.centre(task.algorithm, task.space.genes, record.run.state)
     return task.space.decode(record.run.best.genome if genome is None else genome)
 
 

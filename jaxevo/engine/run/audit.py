@@ -116,7 +116,7 @@ def begun(task: Task, run: Run, batch: Batch) -> Run:
         tests=jnp.int32(0),
         aux=first.values.aux,
         # A restart takes such a centre far away. The results of `GA` and its kin are pinned.
-        signs=sign_test.empty() if abilities.has_own_centre(task.algorithm) else None,
+        signs=sign_test.empty() if abilities.has_own_mean(task.algorithm) else None,
     )
     return run._replace(best=first, audit=audit)
 
@@ -214,7 +214,7 @@ def _searched(task: Task, genes: Genes, run: Run, audit: Audit, batch: Batch) ->
         share = jnp.minimum(_MEMORY * jnp.sum(batch.mask, dtype=genes.dtype) / run.evals, 1)
         last = audit.candidates[CENTRE]
         centre = genes.repair(
-            last + share * (abilities.centre(task.algorithm, genes, run.state, batch) - last)
+            last + share * (abilities.sampling_mean(task.algorithm, genes, run.state, batch) - last)
         )
     else:  # other genomes have no mean
         centre = take(batch.x, index_of_min(batch.cost))
