@@ -1,7 +1,8 @@
 """Experiments on top of `minimize`: grids, statistics, reports and plots."""
 
 from jaxevo.studies.cell import Cell
-from jaxevo.studies.grid import run, sweep
+from jaxevo.studies.grid import run
+from jaxevo.studies.labels import sweep
 from jaxevo.studies.names import algorithm_named
 from jaxevo.studies.plots import (
     plot_convergence,

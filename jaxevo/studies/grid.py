@@ -1,10 +1,7 @@
 """Running every algorithm on every problem."""
 
 import contextlib
-import itertools
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from types import UnionType
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -36,21 +33,15 @@ from jaxevo.engine.plan.request import Request, merged
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.checkpoint import Checkpoint, content_of
-from jaxevo.engine.storage.trees import rows_of
 from jaxevo.problems import Problem
 from jaxevo.random import key_number
-from jaxevo.studies.cell import Cell
-from jaxevo.studies.names import with_settings
-from jaxevo.studies.study import Study
+from jaxevo.studies.labels import Labelled, by_label, check_cells, label_with
+from jaxevo.studies.study import Study, assembled
 from jaxevo.types import Json, Key
 
 T = TypeVar("T")
-#: One item, a mapping from labels, or a list of either.
-Labelled: TypeAlias = T | Mapping[str, T] | Sequence[T | Mapping[str, T]]
 #: One value for all problems, or a mapping from their labels.
 ByProblem: TypeAlias = T | Mapping[str, T]
-
-MAX_CELLS = 10_000
 
 
 class _Shared(NamedTuple):
@@ -60,95 +51,6 @@ class _Shared(NamedTuple):
     runs: range
     history: int
     origins: dict[tuple[str, str], Origin]  # by cell, how it began in a checkpoint
-
-
-def check_cells(count: int) -> None:
-    if count > MAX_CELLS:
-        raise ValueError(
-            f"The grid has {count:,} cells, and the limit is {MAX_CELLS:,}; split it into "
-            "several studies, which changes no cell's results."
-        )
-
-
-def label_with(name: str, settings: Mapping[str, Json]) -> str:
-    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
-
-
-def combinations(values: Mapping[str, Sequence[Json]]) -> list[dict[str, Json]]:
-    check_cells(math.prod(len(each) for each in values.values()))
-    return [dict(zip(values, one, strict=True)) for one in itertools.product(*values.values())]
-
-
-def sweep(algorithm: Algorithm, /, **values: Iterable[object]) -> dict[str, Algorithm]:
-    """`algorithm` with every combination of the `values` of its settings, by label.
-
-    An operator's own setting has a dotted name: `sweep(GA(), **{"crossover.eta": [2, 15]})`.
-
-    >>> import jaxevo as je
-    >>> list(sweep(je.SelfAdaptiveSBX(), alpha=[1.2, 1.5]))
-    ['SelfAdaptiveSBX alpha=1.2', 'SelfAdaptiveSBX alpha=1.5']
-    """
-    if not isinstance(algorithm, Algorithm):
-        raise TypeError(f"algorithm={algorithm!r} must be an algorithm such as je.GA().")
-    lists = {}
-    for name, each in values.items():
-        if isinstance(each, str) or not isinstance(each, Iterable):
-            raise TypeError(f"{name}={each!r} must be a list of the values to try.")
-        lists[name] = list(itertools.islice(each, MAX_CELLS + 1))
-        if not lists[name]:
-            raise ValueError(f"{name}={each!r} is empty; give at least one value to try.")
-    found = []
-    for settings in combinations(lists):
-        variant = with_settings(algorithm, settings)
-        shown = flat_settings(variant)
-        own = {name: shown.get(name, value) for name, value in settings.items()}
-        found.append((label_with(algorithm.name, changed_settings(algorithm) | own), variant))
-    return unique("algorithm", found)
-
-
-def unique(what: str, pairs: Iterable[tuple[str, T]]) -> dict[str, T]:
-    found: dict[str, T] = {}
-    for label, item in pairs:
-        if not isinstance(label, str):
-            raise TypeError(f"The label {label!r} must be a string.")
-        if label in found:
-            raise ValueError(
-                f"More than one {what} is labelled {label!r}; give each its own label."
-            )
-        found[label] = item
-    return found
-
-
-def is_blank(label: object) -> bool:
-    """Whether a label would leave its rows and curves without a name."""
-    return isinstance(label, str) and not label.strip()
-
-
-def _name(item: object) -> str:
-    if isinstance(item, Algorithm):
-        return label_with(item.name, changed_settings(item))
-    if isinstance(item, Problem):
-        return "problem" if is_blank(item.name) else item.name
-    return "default"
-
-
-def _labelled(what: str, given: Labelled[T], kind: type | UnionType) -> dict[str, T]:
-    """One item, a mapping from labels, or a list of either, as a dict."""
-
-    def pairs(item: Any) -> Iterable[tuple[str, Any]]:
-        given = item.items() if isinstance(item, Mapping) else [("", item)]
-        return [(_name(each) if is_blank(label) else label, each) for label, each in given]
-
-    items = given if isinstance(given, list | tuple) else [given]
-    check_cells(len(items))
-    found = unique(what, itertools.chain.from_iterable(map(pairs, items)))
-    for item in found.values():
-        if not isinstance(item, kind):
-            example = "je.GA()" if what == "algorithm" else "je.problems.sphere(10)"
-            raise TypeError(f"{what}s holds {item!r}; each must be such as {example}.")
-    if not found:
-        raise ValueError(f"{what}s is empty; give at least one.")
-    return found
 
 
 def _for_each(name: str, value: object, problems: Mapping[str, Problem]) -> dict[str, Any]:
@@ -226,15 +128,15 @@ def run(
     from the problems' labels.
 
     >>> import jaxevo as je
-    >>> study = run(sweep(je.GA(), crossover_rate=[0.5, 0.9]), je.problems.sphere(3),
+    >>> study = run(je.studies.sweep(je.GA(), crossover_rate=[0.5, 0.9]), je.problems.sphere(3),
     ...             key=0, runs=5, max_evals=900)
     >>> study["GA crossover_rate=0.5", "sphere-3"].fun.shape
     (5,)
     """
     if under_a_transformation():
         raise TypeError("A study cannot run under jit or vmap; call it outside them.")
-    methods: dict[str, Algorithm | None] = _labelled("algorithm", algorithms, Algorithm | None)
-    cases: dict[str, Problem] = _labelled("problem", problems, Problem)
+    methods: dict[str, Algorithm | None] = by_label("algorithm", algorithms, Algorithm | None)
+    cases: dict[str, Problem] = by_label("problem", problems, Problem)
     check_cells(len(methods) * len(cases))
     given: dict[str, object] = {"max_evals": max_evals, "target": target, "tolerance": tolerance}
     given |= {"reference": reference, "maximize": maximize, "stop": stop}
@@ -383,12 +285,3 @@ def _settings(
         what = "the default" if given is None else label_with(cell["kind"], changed_settings(given))
         found[f"cell {number}"] = f"{cell['algorithm']} ({what}) on {name}"
     return found
-
-
-def assembled(notes: dict[str, Json], results: list[Result], environment: dict[str, str]) -> Study:
-    """The study whose cells, as `notes` describe them, are rows of `results`."""
-    cells = []
-    for cell in map(dict, notes["cells"]):
-        result, first = results[cell.pop("search")], cell.pop("first_row")
-        cells.append(Cell(**cell, result=rows_of(result, slice(first, first + notes["runs"]))))
-    return Study(cells=tuple(cells), key=notes["key"], environment=environment)

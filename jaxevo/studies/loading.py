@@ -12,8 +12,7 @@ from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.result import restored
 from jaxevo.engine.storage.trees import rows_of
 from jaxevo.spaces import Space
-from jaxevo.studies.grid import assembled
-from jaxevo.studies.study import Study
+from jaxevo.studies.study import Study, assembled
 from jaxevo.types import Json, PyTree
 
 

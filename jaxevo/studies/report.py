@@ -9,16 +9,15 @@ from jaxevo.studies import plots
 from jaxevo.studies.cell import Grid
 from jaxevo.studies.table import Table, markdown_text, write_text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_PLOTTED = 40  # problems; each takes a second or so
 
 
 def file_stem(number: int, label: str) -> str:
     """A safe file name. The number keeps apart labels that differ only in what is dropped."""
     return f"{number}-" + re.sub(r"[^a-z0-9]+", "-", label.lower()).strip("-")[:60]
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _figures(study: Grid, problem: str) -> Iterator[tuple[str, "Figure"]]:

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxevo._core import checks
-from jaxevo.engine import Status
+from jaxevo.engine import Result, Status
 from jaxevo.engine.storage import archive
 from jaxevo.engine.storage.result import stored, usable
+from jaxevo.engine.storage.trees import rows_of
 from jaxevo.studies import statistics
 from jaxevo.studies.cell import Cell, Grid, evals_to_target
 from jaxevo.studies.report import write_report
@@ -131,3 +132,12 @@ class Study(Grid):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def assembled(notes: dict[str, Json], results: list[Result], environment: dict[str, str]) -> Study:
+    """The study whose cells, as `notes` describe them, are rows of `results`."""
+    cells = []
+    for cell in map(dict, notes["cells"]):
+        result, first = results[cell.pop("search")], cell.pop("first_row")
+        cells.append(Cell(**cell, result=rows_of(result, slice(first, first + notes["runs"]))))
+    return Study(cells=tuple(cells), key=notes["key"], environment=environment)

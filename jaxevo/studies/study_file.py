@@ -12,7 +12,7 @@ from jaxevo._core.settings import Check, positive_whole
 from jaxevo.algorithms import Algorithm
 from jaxevo.problems import Problem
 from jaxevo.studies import names, toml_text
-from jaxevo.studies.grid import check_cells, combinations, is_blank, label_with, unique
+from jaxevo.studies.labels import check_cells, combinations, is_blank, label_with, unique
 from jaxevo.types import Json
 
 _MOST_BYTES = 1_000_000

@@ -14,7 +14,7 @@ from jaxevo.algorithms import Algorithm
 from jaxevo.engine.storage import archive
 from jaxevo.problems import Problem
 from jaxevo.studies import grid
-from jaxevo.studies.grid import Labelled
+from jaxevo.studies.labels import Labelled
 from jaxevo.studies.report import file_stem
 from jaxevo.studies.study import Study
 from jaxevo.studies.table import Table, markdown_text, write_text

@@ -8,7 +8,7 @@ from jaxevo import problems
 from jaxevo.algorithms import NSGA2
 from jaxevo.studies import statistics
 from jaxevo.studies.cell import Cell
-from jaxevo.studies.grid import sweep
+from jaxevo.studies.labels import sweep
 from jaxevo.studies.papers.page import Page, spread
 
 CLAIM = "In NSGA-II, adapting with alpha 1.7 gives a larger hypervolume than a fixed index."
