@@ -232,11 +232,14 @@ def test_a_verdict_follows_from_its_checks(tmp_path):
     page = Page(tmp_path, quick=True, key=0, progress=False)
     for claim, outcomes in {"a": [True, True], "b": [True, False], "c": [False]}.items():
         for holds in outcomes:
-            page.check(claim, holds, f"{holds}|")
+            page.check(claim, holds, claim, f"{holds}|")
     text = page.write("cco", "abcd").read_text("utf-8")
     verdicts = ["holds", "holds in part", "does not hold", "not measured"]
     assert re.findall(r"^\| [a-d] \| ([a-z ]+) \|", text, re.M) == verdicts
-    assert r"True\| False\|" in text
+    assert "It passes [1 of its 2 tests](#claim-2)." in text
+    assert "It fails [its test](#claim-3)." in text
+    rows = text.partition("### Claim 2")[2].partition("###")[0].strip().splitlines()[-2:]
+    assert rows == [r"| b | True\| | yes |", r"| b | False\| | no |"]
 
 
 def test_every_published_row_has_its_experiment():

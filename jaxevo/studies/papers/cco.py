@@ -1,5 +1,7 @@
 """The combined crossover operator (Jebari, Dik, Bouroumi and Ettouhami)."""
 
+import itertools
+
 import numpy as np
 
 from jaxevo import problems
@@ -75,15 +77,11 @@ def _side_by_side(rows: Rows, column: str) -> Rows:
 
 
 def _judge(page: Page, claim: str, singles: Study, combined: Study) -> None:
-    for label in "CCO", "CCO, from the least":
-        wins = [
-            error(combined.cell(label, name)) < min(error(singles.cell(k, name)) for k in SINGLE)
-            for name in singles.problems
-        ]
-        evidence = f'"{label}" is the best on {sum(wins)} of {len(wins)}.'
-        for won in wins:  # a test for each problem, and one sentence for them all
-            page.check(claim, won, evidence)
-            evidence = ""
+    for label, name in itertools.product(("CCO", "CCO, from the least"), singles.problems):
+        own = error(combined.cell(label, name))
+        least, single = min((error(singles.cell(each, name)), each) for each in SINGLE)
+        evidence = f"an error of {own:.2g}, against {least:.2g} for {single}"
+        page.check(claim, own < least, f"{label}: {name}", evidence)
 
 
 def measure(page: Page) -> None:
@@ -101,11 +99,10 @@ def measure(page: Page) -> None:
         if "published, %" in row and row["evaluations"] == EQUAL_EVALUATIONS
     ]
     near = sum(1 / 3 <= ratio <= 3 for ratio in ratios)
-    evidence = (
-        f"It is defined in {len(ratios)} cells. It is within a factor of 3 in {near} of them, and "
-        f"far smaller than printed in {sum(ratio < 1 / 3 for ratio in ratios)}."
-    )
-    page.check(ERRORS, 2 * near > len(ratios), evidence)
+    smaller = sum(ratio < 1 / 3 for ratio in ratios)
+    evidence = f"within a factor of 3 in {near}, and far smaller than printed in {smaller}"
+    case = f"the {len(ratios)} cells where it is defined"
+    page.check(ERRORS, 2 * near > len(ratios), case, evidence)
 
     note = (
         f"Equation 17 in percent, as the mean of {RUNS} runs, with the published one in brackets."

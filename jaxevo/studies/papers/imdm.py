@@ -66,9 +66,9 @@ def _counts(page: Page, plain: Study, moved: Study) -> None:
             | {"better than offset CoMu": wins(plain, label, baseline="offset CoMu")}
         )
         for claim, count, known in (BETTER[label], better, values), (SOONER, sooner, costs):
-            evidence = f"{label}: {count} of {cases} (published {known} of 27)."
-            page.check(claim, count / cases >= (known - 3) / 27, evidence)
-        page.check(ANYWHERE, 2 * shifted > cases, f"{label}: better in {shifted} of {cases}.")
+            evidence = f"{count} of {cases} (published {known} of 27)"
+            page.check(claim, count / cases >= (known - 3) / 27, label, evidence)
+        page.check(ANYWHERE, 2 * shifted > cases, label, f"better in {shifted} of {cases}")
     note = f"Of {cases} cases, those with a lower mean value, or fewer evaluations, than CoMu."
     page.table("Cases won", note, rows)
 
@@ -84,8 +84,8 @@ def _nearness(page: Page, plain: Study) -> None:
         near = len(ratio) - weaker - stronger
         rows.append({"operators": label, "near": near, "weaker": weaker, "stronger": stronger})
         if label in ALGORITHMS:
-            evidence = f"{label}: {near} of {len(ratio)} within a factor of 3."
-            page.check(CELLS, near >= 0.75 * len(ratio), evidence)
+            evidence = f"{near} of {len(ratio)} within a factor of 3"
+            page.check(CELLS, near >= 0.75 * len(ratio), label, evidence)
     note = "Cases within a factor of 3 of the published mean, or beyond. All below 0.001 are equal."
     page.table("Distance from the published table", note, rows)
 

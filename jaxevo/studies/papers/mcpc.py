@@ -83,20 +83,19 @@ def _tests(name: str, study: Study, label: str, most: int) -> Rows:
 
 
 def _judge(page: Page, row: dict[str, Json], tests: Rows, ahead: float) -> None:
-    case = f"{row['problem'].title()}, {row['method']}:"
+    case = f"{row['problem'].title()}, {row['method']}"
     signs = [np.sign(test["a12"] - 0.5) * (test["p, corrected"] < 0.05) for test in tests]
-    evidence = f"{case} better than {signs.count(1)} of {len(signs)}, worse than {signs.count(-1)}."
-    page.check(BEATS_FIXED, min(signs) > 0, evidence)
-    evidence = f"{case} ahead in {ahead:.0%} of the generations (p = {tests[0]['p']:.2f})."
-    page.check(
-        BEATS_SINGLE, ahead > 0.5 and tests[0]["a12"] > 0.5 and tests[0]["p"] < 0.05, evidence
-    )
-    page.check(OPTIMAL, row["final quality"] >= 0.999, f"{case} {row['final quality']:.4f}.")
+    evidence = f"better than {signs.count(1)} of {len(signs)}, worse than {signs.count(-1)}"
+    page.check(BEATS_FIXED, min(signs) > 0, case, evidence)
+    is_better = ahead > 0.5 and tests[0]["a12"] > 0.5 and tests[0]["p"] < 0.05
+    evidence = f"ahead in {ahead:.0%} of the generations (p = {tests[0]['p']:.2f})"
+    page.check(BEATS_SINGLE, is_better, case, evidence)
+    page.check(OPTIMAL, row["final quality"] >= 0.999, case, f"{row['final quality']:.4f}")
     low, high = row["published from"], row["published to"]
-    evidence = f"{case} {row['crossovers']:.2f} (published {low} to {high})."
-    page.check(RANGES, low - 0.1 <= row["crossovers"] <= high + 0.1, evidence)
-    evidence = f"{case} {row['time saved']:z.0%}."
-    page.check(SAVES_TIME, row["time saved"] > row["published time saved"] / 2, evidence)
+    evidence = f"{row['crossovers']:.2f} (published {low} to {high})"
+    page.check(RANGES, low - 0.1 <= row["crossovers"] <= high + 0.1, case, evidence)
+    saved, known = row["time saved"], row["published time saved"]
+    page.check(SAVES_TIME, saved > known / 2, case, f"{saved:z.0%} (published {known:.0%})")
 
 
 def _draw(page: Page, name: str, study: Study, adaptive: list[str]) -> None:

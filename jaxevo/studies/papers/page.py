@@ -4,7 +4,7 @@ import csv
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,12 +20,11 @@ from jaxevo.studies.study import Study
 from jaxevo.studies.table import Table, markdown_text, write_text
 from jaxevo.types import Json
 
-T = TypeVar("T")
-Rows = list[dict[str, Json]]
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+T = TypeVar("T")
+Rows = list[dict[str, Json]]
 
 HOLDS, PARTLY, FAILS = "holds", "holds in part", "does not hold"
 
@@ -46,13 +45,35 @@ def spread(name: str, values: ArrayLike, kind: type = float) -> dict[str, Json]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), map(kind, found), strict=False))
 
 
+class _Test(NamedTuple):
+    case: str
+    measured: str
+    passes: bool
+
+
+def _verdict(number: int, claim: str, tests: Sequence[_Test]) -> str:
+    """A row of the verdicts, which links to the table of the `tests`."""
+    if not tests:
+        return f"| {markdown_text(claim)} | not measured | See the full form. |"
+    passed = sum(test.passes for test in tests)
+    verdict = HOLDS if passed == len(tests) else PARTLY if passed else FAILS
+    which = f"{passed} of its {len(tests)} tests" if len(tests) > 1 else "its test"
+    outcome = "passes" if passed or len(tests) > 1 else "fails"
+    return f"| {markdown_text(claim)} | {verdict} | It {outcome} [{which}](#claim-{number}). |"
+
+
+def _evidence(number: int, claim: str, tests: Sequence[_Test]) -> str:
+    rows = [test._asdict() | {"passes": "yes" if test.passes else "no"} for test in tests]
+    return f"### Claim {number}\n\n{markdown_text(claim)}\n\n{Table(rows).markdown()}"
+
+
 class Page:
     """Runs studies with checkpoints in one folder, and collects verdicts, tables and figures."""
 
     def __init__(self, folder: Path, *, quick: bool, key: int, progress: bool) -> None:
         self.quick, self.key = quick, key
         self._folder, self._progress, self._parts = folder, progress, list[str]()
-        self._claims: dict[str, list[tuple[bool, str]]] = {}
+        self._claims: dict[str, list[_Test]] = {}
         self._tables = 0
 
     def pick(self, full: T, quick: T) -> T:
@@ -71,9 +92,9 @@ class Page:
         options |= {"progress": self._progress, "checkpoint": folder / f"{name}.jaxevo"}
         return grid.run(algorithms, problems, key=self.key, **options)
 
-    def check(self, claim: str, holds: object, evidence: str) -> None:
-        """Note one test of a `claim`. The claim holds if all its tests do."""
-        self._claims.setdefault(claim, []).append((bool(holds), evidence))
+    def check(self, claim: str, passes: object, case: str, measured: str) -> None:
+        """Note one test of a `claim`. The claim holds if all its tests pass."""
+        self._claims.setdefault(claim, []).append(_Test(case, measured, bool(passes)))
 
     def table(self, title: str, note: str, rows: Rows, shown: Rows | None = None) -> None:
         """`rows` hold numbers, and go to a CSV file. The page may have them as `shown` instead."""
@@ -88,33 +109,22 @@ class Page:
         figure.savefig(self._folder / f"{name}.png")
         self._parts.append(f"![{markdown_text(caption)}]({name}.png)")
 
-    def _verdicts(self, claims: Sequence[str]) -> Table:
-        def row(claim: str) -> dict[str, Json]:
-            if not (tests := self._claims.get(claim)):
-                return {"claim": claim, "verdict": "not measured", "evidence": "See the full form."}
-            held = [holds for holds, _ in tests]
-            verdict = HOLDS if all(held) else PARTLY if any(held) else FAILS
-            return {
-                "claim": claim,
-                "verdict": verdict,
-                "evidence": " ".join(e for _, e in tests if e),
-            }
-
-        return Table([row(claim) for claim in claims])
-
     def write(self, name: str, claims: Sequence[str]) -> Path:
         """The paper's own page, which is `name`.md beside this file, around what was measured."""
         opening, mark, reading = _resource(f"{name}.md").partition("\n## ")
         versions = ", ".join(f"{part} {value}" for part, value in archive.environment().items())
         command = f"jaxevo reproduce {name}{' --quick' * self.quick} --seed {self.key}"
         form = self.pick("", " The quick form has fewer problems and runs than the paper.")
+        tested = [(n, claim, self._claims.get(claim, [])) for n, claim in enumerate(claims, 1)]
+        head = ["| claim | verdict | evidence |", "| --- | --- | --- |"]
         parts = [
             opening.strip(),
             "## Verdicts",
-            self._verdicts(claims).markdown(),
+            "\n".join(head + [_verdict(*each) for each in tested]),
             (mark + reading).strip(),
             "## Measurements",
             f"From `{command}`, in float64, with {markdown_text(versions)}.{form}",
+            *(_evidence(number, claim, tests) for number, claim, tests in tested if tests),
         ]
         write_text(self._folder / "report.md", "\n\n".join(parts + self._parts) + "\n")
         return self._folder / "report.md"

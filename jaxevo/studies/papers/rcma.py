@@ -143,10 +143,10 @@ def _tally(page: Page, claim: str, rows: Rows, each_method: bool) -> None:
     for label, own in groups.items():
         signs, theirs = ([row[name] for row in own] for name in ("sign", "published sign"))
         evidence = (
-            f'Against "{label}": better in {signs.count(1)} of {len(own)} tests and worse in '
-            f"{signs.count(-1)} (published {theirs.count(1)} and {theirs.count(-1)})."
+            f"better in {signs.count(1)} of {len(own)} comparisons and worse in "
+            f"{signs.count(-1)} (published {theirs.count(1)} and {theirs.count(-1)})"
         )
-        page.check(claim, sum(signs) > 0, evidence)
+        page.check(claim, sum(signs) > 0, f'against "{label}"', evidence)
 
 
 def _judge(page: Page, rounds: Rows, synergy: Rows, xls: Rows, fixed: Rows, others: Rows) -> None:
@@ -155,13 +155,13 @@ def _judge(page: Page, rounds: Rows, synergy: Rows, xls: Rows, fixed: Rows, othe
 
     for row in (row for row in rounds if row["algorithm"] == USUAL):
         name, mean, known = row["problem"], row["mean"], row["published mean"]
-        page.check(AS_PRINTED, is_near(mean, known), f"{name}: {mean:.2g} (published {known:.2g}).")
+        page.check(AS_PRINTED, is_near(mean, known), name, f"{mean:.2g} (published {known:.2g})")
         best = min((each for each in rounds if each["problem"] == name), key=lambda e: e["mean"])
         is_long = int(best["algorithm"].split()[1]) > 3
-        page.check(ROUNDS, is_long == (name in UNIMODAL), f"{name}: best with {best['algorithm']}.")
+        page.check(ROUNDS, is_long == (name in UNIMODAL), name, f"best with {best['algorithm']}")
     for row in (row for row in xls if row.get("published sign")):
         outcome = {1: "XHC wins", -1: "XLS wins", 0: "no significant difference"}[row["sign"]]
-        page.check(CLIMBING, row["sign"] == row["published sign"], f"{row['problem']}: {outcome}.")
+        page.check(CLIMBING, row["sign"] == row["published sign"], row["problem"], outcome)
     for claim, rows in (SYNERGY, synergy), (ADAPTIVE, fixed), (LEADS, others):
         _tally(page, claim, rows, each_method=claim != LEADS)
 
@@ -173,8 +173,9 @@ def _local_share(cell: Cell) -> float:
 def _shares(page: Page, usual: dict[str, Cell]) -> None:
     shares = {name: _local_share(cell) for name, cell in usual.items()}
     if "fm_sound" in shares:
-        evidence = f"{shares['sphere']:.0%} against {shares['fm_sound']:.0%}."
-        page.check(SHARE, 1.6 < shares["sphere"] / shares["fm_sound"] < 2.5, evidence)
+        evidence = f"{shares['sphere']:.0%} against {shares['fm_sound']:.0%}"
+        is_twice = 1.6 < shares["sphere"] / shares["fm_sound"] < 2.5
+        page.check(SHARE, is_twice, "sphere against fm_sound", evidence)
     rows = [{"problem": name, "local share": share} for name, share in shares.items()]
     note = "The share of all evaluations that XHC made. The paper gives a chart without numbers."
     page.table("Figure 4: the local search's share", note, rows)
@@ -193,8 +194,9 @@ def _skewed(page: Page, chosen: dict[str, problems.Problem], cells: Cells, call:
     _write(page, "Table 7: skewed starts", rows)
     for name in far:
         signs = [row["sign"] for row in rows if row["problem"] == name and "sign" in row]
-        evidence = f"{name}: significantly worse in {signs.count(1)} of {len(signs)} tests."
-        page.check(UNBIASED, (2 * signs.count(1) > len(signs)) == (name == "rastrigin"), evidence)
+        evidence = f"significantly worse in {signs.count(1)} of {len(signs)} comparisons"
+        is_worse = 2 * signs.count(1) > len(signs)
+        page.check(UNBIASED, is_worse == (name == "rastrigin"), name, evidence)
 
 
 def _domains(page: Page, call: Json) -> None:

@@ -124,26 +124,27 @@ def _judge(page: Page, name: str, study: Study) -> None:
     page.check(
         SOLVES,
         2 * own["solved"] > RUNS and _is_near(median, known.evals[1], 1.5),
-        f"{title}: {own['solved']} of {RUNS} runs, median {median:,} "
-        f"(published {known.evals[1]:,}).",
+        title,
+        f"{own['solved']} of {RUNS} runs, median {median:,} (published {known.evals[1]:,})",
     )
-    page.check(ON_A_LINE, 2 * line["solved"] > RUNS, f"{title}: {line['solved']} of {RUNS} runs.")
+    page.check(ON_A_LINE, 2 * line["solved"] > RUNS, title, f"{line['solved']} of {RUNS} runs")
     for rates, values in known.fixed.items():
         value = np.median(study.cell(_fixed_label("line", rates)).scores)
-        evidence = f"{title}, p_m {rates[1]:.2g}: {value:.3g} (published {values[1]:.3g})."
-        page.check(FIXED_STALLS, _is_near(value, values[1], 3), evidence)
+        case, evidence = f"{title}, p_m {rates[1]:.2g}", f"{value:.3g} (published {values[1]:.3g})"
+        page.check(FIXED_STALLS, _is_near(value, values[1], 3), case, evidence)
     rivals = {k: row for k, row in found.items() if k.startswith("fixed") and "masked" in k}
     label = max(rivals, key=lambda k: (rivals[k]["solved"], -rivals[k].get("true count", 0)))
     solved, count = rivals[label]["solved"], rivals[label].get("true count", np.inf)
-    evidence = f"{title}: with the mask, no fixed index solves it."
+    evidence = "with the mask, no fixed index solves it"
     if solved:
         evidence = (
-            f'{title}: "{label}" solves {solved} of {RUNS} runs with {count:,} true evaluations, '
-            f"against {own['solved']} with {own.get('true count', 0):,}."
+            f'"{label}" solves {solved} of {RUNS} runs with {count:,} true evaluations, '
+            f"against {own['solved']} with {own.get('true count', 0):,}"
         )
     page.check(
         BY_ADAPTING,
         solved < own["solved"] / 2 or count > 1.5 * own.get("true count", np.inf),
+        title,
         evidence,
     )
 
@@ -175,8 +176,8 @@ def _one_function(page: Page, number: int, name: str) -> None:
     cells = page.study(f"{name}-alpha", alphas, problem, **call).cells
     rows = [{"alpha": cell.settings["alpha"], **outcome(cell)} for cell in cells]
     medians = [row.get("evaluations", np.inf) for row in rows]
-    evidence = f"{name.title()}: medians from {min(medians):,} to {max(medians):,}."
-    page.check(ANY_ALPHA, max(medians) < 1.5 * min(medians), evidence)
+    evidence = f"medians from {min(medians):,} to {max(medians):,}"
+    page.check(ANY_ALPHA, max(medians) < 1.5 * min(medians), name.title(), evidence)
     page.table(f"Alpha: {problem.name}", f"As in Table {number}.", rows)
     page.figure(f"{name}-alpha", "Evaluations against alpha", _bars(rows, "alpha", problem.name))
 
@@ -213,11 +214,9 @@ def _scale_up(page: Page, name: str) -> None:
         slope, theirs = (
             np.polyfit(np.log(sizes), np.log(y), 1)[0] for y in (medians, known.growth(sizes))
         )
-        evidence = (
-            f"{name.title()}, n from {sizes[0]:.0f} to {sizes[-1]:.0f}: the power is {slope:.2f} "
-            f"(the published law gives {theirs:.2f} there)."
-        )
-        page.check(POLYNOMIAL, abs(slope - theirs) < 0.3, evidence)
+        case = f"{name.title()}, n from {sizes[0]:.0f} to {sizes[-1]:.0f}"
+        evidence = f"the power is {slope:.2f} (the published law gives {theirs:.2f} there)"
+        page.check(POLYNOMIAL, abs(slope - theirs) < 0.3, case, evidence)
     cut = " The paper goes on to n = 200, which is left out for its cost." * (rows[-1]["n"] < 200)
     page.table(f"Scale-up: {name}", f"The population is 5n.{cut}", rows)
     law = known.growth(np.array([known.n, *(row["n"] for row in rows)], float))

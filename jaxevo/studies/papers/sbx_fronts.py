@@ -66,7 +66,7 @@ def measure(page: Page, runs: int) -> None:
                 p, share = statistics.mann_whitney(base.scores, cell.scores)
                 medians = f"{np.median(cell.scores):.4f} against {np.median(base.scores):.4f}"
                 page.check(
-                    CLAIM, p < 0.05 and share > 0.5, f"{cell.problem}: {medians} (p = {p:.2f})."
+                    CLAIM, p < 0.05 and share > 0.5, cell.problem, f"{medians} (p = {p:.2f})"
                 )
     note = f"The median hypervolume of {runs} runs, with the least and the greatest."
     page.table("Table 4: NSGA-II", note, rows)
