@@ -65,6 +65,11 @@ def test_the_two_walls_of_an_equality_are_known_as_twins():
     twins = jax.jit(_twins)
     assert twins(rows).tolist() == [*range(7)]
     assert twins(np.vstack([rows[:5], -rows[3:5]])).tolist() == [0, 1, 2, 5, 6, 3, 4]
+    # An inequality, or another equality, may have the gradient of the last one.
+    a, b, c, d, e = rows[:5]
+    assert twins(np.stack([a, b, c, d, e, e, -e])).tolist() == [0, 1, 2, 3, 4, 6, 5]
+    assert twins(np.stack([a, d, e, e, -d, -e, -e])).tolist() == [0, 4, 5, 6, 1, 2, 3]
+    assert twins(np.stack([e, 1e6 * d, c, e, -1e6 * d, -c, -e])).tolist() == [0, 4, 5, 6, 1, 2, 3]
 
 
 def on_a_simplex(n):

@@ -16,15 +16,31 @@ _WIDEST_MARGIN = 1e-3  # of the space, so that one wild step cannot wall off the
 _ROOM_IN_A_BAND = 0.1  # the share of an equality's tolerance that its margins leave open
 
 
+def _unlike(a: Array, b: Array) -> Array:
+    """For each pair of rows, 0 if they are opposite, and at most 1."""
+    return finite(jnp.sum(jnp.abs(a + b), axis=1) / jnp.sum(jnp.abs(a) + jnp.abs(b), axis=1))
+
+
+def _equalities(slopes: Array) -> Array:
+    """The likeliest number of them, for which the first and the last both have opposite walls.
+
+    The last alone would not do, since an inequality or another equality may share its gradient.
+    """
+    count = len(slopes)
+    numbers = lax.iota(np.int32, max(count // 2, 1)) + 1
+    upper, lower = (jnp.maximum(count - walls * numbers, 0) for walls in (2, 1))
+    first = _unlike(take(slopes, upper), take(slopes, lower))
+    last = _unlike(take(slopes, jnp.maximum(lower - 1, 0)), slopes[-1:])
+    return len(numbers) - index_of_min((first + last)[::-1])
+
+
 def _twins(slopes: Array) -> Array:
     """For each wall of an equality, the number of the other; for any other constraint, its own.
 
     The last constraints are the upper walls of all equalities, and then their lower walls.
     """
     count, rows = len(slopes), lax.iota(np.int32, len(slopes))
-    unlike_last = jnp.sum(jnp.abs(slopes + slopes[-1:]), axis=1)
-    could_be = (rows >= (count - 1) // 2) & (rows < count - 1)
-    equalities = count - 1 - index_of_min(jnp.where(could_be, unlike_last, jnp.inf))
+    equalities = _equalities(slopes)
     twins = jnp.where(rows < count - equalities, rows + equalities, rows - equalities)
     twins = jnp.where(rows < count - 2 * equalities, rows, twins % count)
     unlike = jnp.sum(jnp.abs(slopes + take(slopes, twins)), axis=1)
