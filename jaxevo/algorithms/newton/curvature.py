@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 
+from jaxevo.algorithms.newton.arrays import dot
 from jaxevo.algorithms.newton.interior import Solver
 from jaxevo.algorithms.newton.large_step import large_step
 from jaxevo.algorithms.newton.subproblem import Footing, Proposal, bounded_step, constrained_step
@@ -25,10 +26,6 @@ _COMPACT_PAIRS = 20
 _FIRST_LEEWAY = 1e6  # the factor by which a first guess at the curvature may be wrong
 _HELD = 1e-6  # of the mean square of a step: a variable that moved less was at its bound
 _MOST_FALL = 100  # of an element of a diagonal in one step
-
-
-def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b)
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -254,7 +251,7 @@ class Compact(NamedTuple):
         return self._replace(y=self.y * units[None], lost=self.lost * units[None], first=first)
 
     def solver(self, extra: Array, a: Array, scaling: Array) -> Solver:
-        """In the space of the constraints and the pairs, by Woodbury's formula (eq. A.28)."""
+        """In the space of the constraints and the pairs, by Woodbury's formula."""
         rows, ones = jnp.concatenate([a, self.y, self.lost]), jnp.ones(len(self.y), a.dtype)
         inverse = 1 / (self.first + extra)
         own = _diagonal_matrix(jnp.concatenate([scaling, ones, -ones]))

@@ -21,10 +21,11 @@ from jax import Array
 
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
-from jaxevo.algorithms.newton.curvature import Curvature, dot, form_for
+from jaxevo.algorithms.newton.arrays import dot, finite
+from jaxevo.algorithms.newton.curvature import Curvature, form_for
 from jaxevo.algorithms.newton.differences import CENTRAL, EXACT, FORWARD, WIDE, Probes
 from jaxevo.algorithms.newton.line import Line
-from jaxevo.algorithms.newton.point import Point, finite, values_in
+from jaxevo.algorithms.newton.point import Point, values_in
 from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.algorithms.newton.subproblem import Footing
 from jaxevo.fast import choose, compute_once, update_if

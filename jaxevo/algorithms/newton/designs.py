@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.curvature import dot
+from jaxevo.algorithms.newton.arrays import dot, finite
 from jaxevo.algorithms.newton.differences import both_sides
-from jaxevo.algorithms.newton.point import finite
 from jaxevo.fast import take
 from jaxevo.spaces import Reals
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.point import Point, finite
+from jaxevo.algorithms.newton.arrays import finite
+from jaxevo.algorithms.newton.point import Point
 from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.fast import take
 from jaxevo.fast.indexing import with_rows_from

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo.algorithms.newton.point import finite
+from jaxevo.algorithms.newton.arrays import finite
 from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.fast import compute_once, index_of_max, order, outer_sum, take
 from jaxevo.fast.linalg import diagonal_of, row_sums, solve_positive, weighted_sum

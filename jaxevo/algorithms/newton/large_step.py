@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxevo.algorithms.newton.arrays import finite
 from jaxevo.algorithms.newton.interior import Matrix, Program
-from jaxevo.algorithms.newton.point import Point, finite
+from jaxevo.algorithms.newton.point import Point
 from jaxevo.algorithms.newton.subproblem import Footing, Proposal, radius_at, rounding_at
 from jaxevo.fast import index_of_min, take
 from jaxevo.fast.linalg import product

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevo.algorithms.newton.point import finite
+from jaxevo.algorithms.newton.arrays import finite
 
 _MOST_TRIES = 12
 
@@ -37,7 +37,7 @@ class Line(NamedTuple):
         share = self.share * jnp.minimum(factor, jnp.sqrt(too_far / self.share))
         is_over = jnp.where(is_best, jnp.abs(ratio - 0.5) <= tolerance, has_gained)
         later = self._replace(
-            share=jnp.where(jnp.isfinite(share), share, 0),
+            share=finite(share),
             too_far=too_far,
             best_share=jnp.where(is_best, self.share, self.best_share),
             best_gain=jnp.where(is_best, gain, self.best_gain),

@@ -16,11 +16,11 @@ from jax import Array, lax
 
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import alone
-from jaxevo.algorithms.newton.curvature import dot
+from jaxevo.algorithms.fit_values import Normal
+from jaxevo.algorithms.newton.arrays import dot, finite
 from jaxevo.algorithms.newton.differences import both_sides
-from jaxevo.algorithms.newton.point import finite
 from jaxevo.algorithms.newton.resolution import Resolution
-from jaxevo.fast import choose, compute_once, outer_sum, take, update_if
+from jaxevo.fast import choose, compute_once, take, update_if
 from jaxevo.fast.linalg import diagonal_of, solve_positive, weighted_sum
 from jaxevo.spaces import Reals
 
@@ -33,29 +33,6 @@ _CLOSING_IN = 0.05  # of the way to the incumbent, which a step must gain
 _PATIENCE = 2  # steps in a row that do not
 _SAME_BASIN = 1e-4  # of the cost
 _FELT = 0.01  # of the residuals: the most that a difference is to change them by
-
-
-class Normal(NamedTuple):
-    """The normal equations, `matrix @ s == -right`."""
-
-    matrix: Array  # J^T J
-    right: Array  # J^T r
-
-    @classmethod
-    def of(cls, jacobian: Array, residuals: Array) -> "Normal":
-        jacobian = compute_once(finite(jacobian))
-        return cls(outer_sum(jacobian, jacobian), weighted_sum(residuals, jacobian))
-
-    @classmethod
-    def blank(cls, x: Array) -> "Normal":
-        return cls(jnp.zeros((len(x),) * 2, x.dtype), jnp.zeros_like(x))
-
-
-class Residuals(NamedTuple):
-    """What `Batch.values` is in a fit."""
-
-    rows: Array  # for each slot
-    normal: Normal | None = None  # at the first slot, in place of `Batch.gradient`
 
 
 class _Differences(NamedTuple):

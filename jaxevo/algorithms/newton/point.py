@@ -7,11 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxevo.algorithms.base import Batch
-
-
-def finite(array: Array) -> Array:
-    """`array`, with 0 for whatever is not finite."""
-    return jnp.where(jnp.isfinite(array), array, 0)
+from jaxevo.algorithms.newton.arrays import finite
 
 
 def values_in(batch: Batch) -> Array:

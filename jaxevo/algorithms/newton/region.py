@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo.algorithms.newton.curvature import dot
-from jaxevo.algorithms.newton.point import finite
+from jaxevo.algorithms.newton.arrays import dot, finite
 from jaxevo.fast import choose, compute_once, outer_sum
 from jaxevo.fast.control import repeat_while
 from jaxevo.fast.linalg import row_sums, solve_positive, weighted_sum

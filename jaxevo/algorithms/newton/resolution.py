@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.point import finite
+from jaxevo.algorithms.newton.arrays import finite
 from jaxevo.fast import choose, take
 from jaxevo.fast.indexing import with_rows_from
 from jaxevo.spaces import Reals

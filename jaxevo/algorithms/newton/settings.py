@@ -10,9 +10,10 @@ from jaxevo.algorithms.abilities import Sizes, UsesWorkers, Weakens
 from jaxevo.algorithms.base import Algorithm, Batch, choice, size
 from jaxevo.algorithms.breeding import in_whole_rounds
 from jaxevo.algorithms.cma import usual_population
+from jaxevo.algorithms.fit_values import MOST_PARAMETERS, Residuals
 from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
 from jaxevo.algorithms.newton.descent import Descent
-from jaxevo.algorithms.newton.marquardt import Marquardt, Residuals
+from jaxevo.algorithms.newton.marquardt import Marquardt
 from jaxevo.algorithms.newton.trust_region import TrustRegion
 from jaxevo.spaces import Reals
 
@@ -70,11 +71,11 @@ class Descending(Algorithm[State], UsesWorkers, Weakens):
                 "into fewer, as with jax.nn.logsumexp."
             )
         enough = _STEPS_TO_LEARN * n * (1 if self.uses_gradient else n + 1)
-        if sizes.is_fit and n > DENSE_UP_TO:
+        if sizes.is_fit and n > MOST_PARAMETERS:
             found.append(
                 f"With {n:,} parameters {self.name} sees only the sum of squares, and needs more "
-                f"evaluations than it would with the residuals; fit {DENSE_UP_TO} or fewer at a "
-                "time, or give that sum to je.minimize, which does not warn."
+                f"evaluations than it would with the residuals; fit {MOST_PARAMETERS} or fewer at "
+                "a time, or give that sum to je.minimize, which does not warn."
             )
         elif sizes.is_fit and count and sizes.max_evals < enough:
             found.append(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo.algorithms.newton.point import Point, finite
+from jaxevo.algorithms.newton.arrays import finite
+from jaxevo.algorithms.newton.point import Point
 from jaxevo.fast import choose, compute_once, outer_sum
 from jaxevo.fast.control import repeat_while
 from jaxevo.fast.linalg import row_sums, solve_positive, weighted_sum

@@ -16,9 +16,8 @@ from jax import Array, lax
 from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.newton import designs
-from jaxevo.algorithms.newton.curvature import dot
+from jaxevo.algorithms.newton.arrays import dot, finite
 from jaxevo.algorithms.newton.interpolation import Fit, Known, fitted
-from jaxevo.algorithms.newton.point import finite
 from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.spaces import Reals

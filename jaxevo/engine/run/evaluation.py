@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo.algorithms import abilities
-from jaxevo.algorithms.newton.marquardt import Normal
+from jaxevo.algorithms.fit_values import Normal
 from jaxevo.engine.run import log, point, steps
 from jaxevo.engine.run.host.callback import traced_values
 from jaxevo.engine.run.host.marks import refuse_gradients

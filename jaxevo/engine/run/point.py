@@ -10,7 +10,7 @@ from jax import Array
 from jaxevo._core.context import full_precision
 from jaxevo._core.function import Function
 from jaxevo._core.jax_internals import Jaxpr, bare
-from jaxevo.algorithms.newton.marquardt import Normal
+from jaxevo.algorithms.fit_values import Normal
 from jaxevo.engine.run import residuals
 from jaxevo.engine.run.noise import as_key
 from jaxevo.engine.run.outputs import joined

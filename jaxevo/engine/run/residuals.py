@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxevo._core import checks
 from jaxevo.algorithms import Batch
-from jaxevo.algorithms.newton.curvature import DENSE_UP_TO
-from jaxevo.algorithms.newton.marquardt import Normal, Residuals
+from jaxevo.algorithms.fit_values import MOST_PARAMETERS, Normal, Residuals
 from jaxevo.engine.run.host.form import is_bare_failure
 from jaxevo.engine.run.host.guard import UnreadableValue
 from jaxevo.engine.run.host.marks import Host
@@ -107,7 +106,7 @@ def _real_parts(leaf: PyTree, xp: ModuleType) -> list[AnyArray]:
 def suit_gauss_newton(task: Task) -> bool:
     """Whether descents can use the residuals of `task`, if it has no constraints."""
     is_plain = task.noise is None and not task.algorithm.several_objectives
-    return task.is_fit and is_plain and task.space.size <= DENSE_UP_TO
+    return task.is_fit and is_plain and task.space.size <= MOST_PARAMETERS
 
 
 def rows_in(task: Task, values: Values) -> jax.Array:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxevo._core import precision
 from jaxevo._core.cost import infeasible_cost, infeasible_floor
 from jaxevo.algorithms import Algorithm, abilities
-from jaxevo.algorithms.newton.marquardt import Normal
+from jaxevo.algorithms.fit_values import Normal
 from jaxevo.engine.run.outputs import WAYS_TO_RETURN_MORE
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage import trees
