@@ -5,7 +5,7 @@ import dataclasses
 from jaxevo._core import checks
 from jaxevo._core.jax_internals import under_a_transformation
 from jaxevo.engine.api.call import Call, takes_arguments_of
-from jaxevo.engine.fits import differences, errors, on_host
+from jaxevo.engine.fits import differences, errors, on_host, traced
 from jaxevo.engine.plan import memory
 from jaxevo.engine.plan.request import Request
 from jaxevo.engine.plan.setup import MAX_EVALS, check_space
@@ -55,7 +55,7 @@ def _with_errors(request: Request, found: Result) -> Result:
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
         best = errors.Best.of(found)
-        x_error, covariance = errors.by_tracing(task.without_algorithm(), best, run_args)
+        x_error, covariance = traced.errors_of(task.without_algorithm(), best, run_args)
     return found._with(x_error=x_error, covariance=covariance)
 
 

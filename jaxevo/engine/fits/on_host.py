@@ -50,7 +50,7 @@ def with_errors(request: Request, found: Result) -> Result:
     values = _values_at(request, points, at[0]) if is_due.any() else None
     rows: PyTree = tuple(np.full((len(at[0]), size), np.nan, dtype) for size in (1, 0))
     if values is not None and values.aux is not None:
-        rows = jax.device_get(errors.rows_in(values, dtype))
+        rows = jax.device_get(errors.residuals_and_excess(values, dtype))
     x_error, covariance = _errors_from(task, best, placed(rows, shape, at))
 
     if (kept := found.points) is not None:

@@ -5,7 +5,7 @@ often no derivative of its own. Which of them works is found by tracing each in 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -72,6 +72,18 @@ def _if_they_agree(long: Array, short: Array, span: Array, values: Array) -> Arr
     return jnp.where(agree[:, None], short, jnp.nan)
 
 
+def first_that_traces(functions: Iterable[Callable[..., T]], *args: PyTree) -> T | Exception:
+    """What the first of the `functions` that JAX can trace gives, or else the last one's error."""
+    for function in functions:
+        try:
+            call, inputs, _ = closed(function, *args)
+        except Exception as error:
+            cause = error
+        else:
+            return call(inputs)
+    return cause
+
+
 def by_any_mode(
     compute: Callable[[Mode, Mode], T], size: int, is_solver: bool, reach: Array | None = None
 ) -> T:
@@ -86,24 +98,20 @@ def by_any_mode(
     pairs.append((jax.grad, jax.jacrev))
     if reach is not None:
         pairs += [(first, _by_differences(reach)) for first in (jax.grad, jax.jacfwd)]
-    for pair in pairs:
-        try:
-            call, inputs, _ = closed(functools.partial(compute, *pair))
-        except Exception as error:
-            cause = error
-        else:
-            return call(inputs)
-    said = str(cause).partition("\n")[0][:200]
+    found = first_that_traces(functools.partial(compute, *pair) for pair in pairs)
+    if not isinstance(found, Exception):
+        return found
+    said = str(found).partition("\n")[0][:200]
     raise TypeError(
         "argmin cannot differentiate the objective or the constraints as often as this needs, in "
         f"either mode. JAX said: {said} Give a callback a "
         "jax.custom_jvp, or stop the gradient of what it reads. With diffrax, a second derivative "
         "of the optimum needs adjoint=ForwardMode() or DirectAdjoint(), and BacksolveAdjoint "
         "needs every parameter in diffeqsolve's args."
-    ) from cause
+    ) from found
 
 
-class Scalar(NamedTuple):
+class ScalarFunction(NamedTuple):
     """A number that depends on a list of arrays: the variables, their `reach`, and any others."""
 
     function: Callable[[list[Array]], Array]

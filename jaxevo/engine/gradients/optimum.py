@@ -158,7 +158,7 @@ def _for_all_runs(on_failure: str) -> Callable[[Task, Result, Args], Result]:
         def of_run(run: tuple[Result, Args]) -> Result:
             return _result(task, *run, on_failure)
 
-        if settled_layout() == IN_TURN:
+        if settled_layout() == IN_TURN:  # `map_rows` might trace all this for both layouts
             return lax.map(of_run, (found, run_args))
         return jax.vmap(of_run)((found, run_args))
 

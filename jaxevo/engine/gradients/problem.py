@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevo.engine.gradients.modes import Mode, Scalar, by_any_mode, holds_a_solver
+from jaxevo.engine.gradients.modes import Mode, ScalarFunction, by_any_mode, holds_a_solver
 from jaxevo.engine.run.outputs import LIMITS, Outputs, joined
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.traced_function import TracedFunction
@@ -71,10 +71,10 @@ class FlatProblem:
     def is_solver(self) -> bool:
         return any(holds_a_solver(each.code.jaxpr) for each in self.functions.values())
 
-    def scalar(self, function: Callable[[list[Array]], Array]) -> Scalar:
+    def scalar(self, function: Callable[[list[Array]], Array]) -> ScalarFunction:
         """For a `function` that is made of this problem's."""
         has_branch = any(each.code.cost_varies for each in self.functions.values())
-        return Scalar(function, self.is_solver, has_branch)
+        return ScalarFunction(function, self.is_solver, has_branch)
 
     @property
     def is_equality(self) -> np.ndarray:

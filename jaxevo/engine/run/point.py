@@ -75,11 +75,11 @@ def gives_normal_equations(task: Task) -> bool:
 def _normal_equations(task: Task, run_args: Args, genome: Array) -> Answer:
     def outputs(genome: Array) -> tuple[Array, Values]:
         found = values(task, run_args, genome)
-        return residuals.rows_in(task, found), found
+        return residuals.of(task, found), found
 
     mode = jax.jacrev if has_reverse_rule(task.functions["objective"].code.jaxpr) else jax.jacfwd
     jacobian, found = mode(outputs, has_aux=True)(genome)
-    normal = Normal.of(jacobian, residuals.rows_in(task, found))
+    normal = Normal.of(jacobian, residuals.of(task, found))
     return Answer(found, jnp.int32(1), 2 * normal.right, normal=normal)
 
 

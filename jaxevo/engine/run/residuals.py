@@ -109,7 +109,7 @@ def suit_gauss_newton(task: Task) -> bool:
     return task.is_fit and is_plain and task.space.size <= MOST_PARAMETERS
 
 
-def rows_in(task: Task, values: Values) -> jax.Array:
+def of(task: Task, values: Values) -> jax.Array:
     return values.aux[RESIDUALS].astype(task.space.dtype)
 
 
@@ -119,5 +119,5 @@ def for_the_algorithm(task: Task, batch: Batch, normal: Normal | None = None) ->
     if not suit_gauss_newton(task) or values.violation is not None:
         return batch
     # Until a host function has given any, the search must go as it would with bad residuals.
-    rows = values.fun[:, None] if values.aux is None else rows_in(task, values)
+    rows = values.fun[:, None] if values.aux is None else of(task, values)
     return batch._replace(values=Residuals(rows, normal))
