@@ -236,8 +236,8 @@ def test_a_verdict_follows_from_its_checks(tmp_path):
     text = page.write("cco", "abcd").read_text("utf-8")
     verdicts = ["holds", "holds in part", "does not hold", "not measured"]
     assert re.findall(r"^\| [a-d] \| ([a-z ]+) \|", text, re.M) == verdicts
-    assert "It passes [1 of its 2 tests](#claim-2)." in text
-    assert "It fails [its test](#claim-3)." in text
+    assert "[Tests passed](#claim-2): 1 of 2." in text
+    assert "[Tests passed](#claim-3): 0 of 1." in text
     rows = text.partition("### Claim 2")[2].partition("###")[0].strip().splitlines()[-2:]
     assert rows == [r"| b | True\| | yes |", r"| b | False\| | no |"]
 

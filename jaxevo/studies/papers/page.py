@@ -51,15 +51,17 @@ class _Test(NamedTuple):
     passes: bool
 
 
-def _verdict(number: int, claim: str, tests: Sequence[_Test]) -> str:
-    """A row of the verdicts, which links to the table of the `tests`."""
-    if not tests:
-        return f"| {markdown_text(claim)} | not measured | See the full form. |"
-    passed = sum(test.passes for test in tests)
-    verdict = HOLDS if passed == len(tests) else PARTLY if passed else FAILS
-    which = f"{passed} of its {len(tests)} tests" if len(tests) > 1 else "its test"
-    outcome = "passes" if passed or len(tests) > 1 else "fails"
-    return f"| {markdown_text(claim)} | {verdict} | It {outcome} [{which}](#claim-{number}). |"
+def _verdicts(claims: Sequence[tuple[int, str, list[_Test]]]) -> str:
+    """Not a `Table`, which would escape the links to each claim's tests."""
+    lines = ["| claim | verdict | evidence |", "| --- | --- | --- |"]
+    for number, claim, tests in claims:
+        verdict, evidence = "not measured", "See the full form."
+        if tests:
+            passed = sum(test.passes for test in tests)
+            verdict = HOLDS if passed == len(tests) else PARTLY if passed else FAILS
+            evidence = f"[Tests passed](#claim-{number}): {passed} of {len(tests)}."
+        lines.append(f"| {markdown_text(claim)} | {verdict} | {evidence} |")
+    return "\n".join(lines)
 
 
 def _evidence(number: int, claim: str, tests: Sequence[_Test]) -> str:
@@ -116,11 +118,10 @@ class Page:
         command = f"jaxevo reproduce {name}{' --quick' * self.quick} --seed {self.key}"
         form = self.pick("", " The quick form has fewer problems and runs than the paper.")
         tested = [(n, claim, self._claims.get(claim, [])) for n, claim in enumerate(claims, 1)]
-        head = ["| claim | verdict | evidence |", "| --- | --- | --- |"]
         parts = [
             opening.strip(),
             "## Verdicts",
-            "\n".join(head + [_verdict(*each) for each in tested]),
+            _verdicts(tested),
             (mark + reading).strip(),
             "## Measurements",
             f"From `{command}`, in float64, with {markdown_text(versions)}.{form}",
