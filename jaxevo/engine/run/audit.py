@@ -115,7 +115,8 @@ def begun(task: Task, run: Run, batch: Batch) -> Run:
         jump=jnp.zeros((), dtype),
         tests=jnp.int32(0),
         aux=first.values.aux,
-        # A restart takes such a centre far away. The results of `GA` and its kin are pinned.
+        # A restart takes such a mean far away. Others go without the sign test, since the numbers
+        # of `GA` and its kin may not change between releases.
         signs=sign_test.empty() if abilities.has_own_mean(task.algorithm) else None,
     )
     return run._replace(best=first, audit=audit)
