@@ -292,6 +292,20 @@ def test_a_change_is_seen_beside_a_long_log_in_a_refilled_array_a_set_or_an_alia
         call(args=(bench(folder="b"),))
 
 
+def test_a_refusal_names_the_argument_that_changed(layout, tmp_path):
+    def call(price, row):
+        data = {"args": ({"demand": np.ones(2), "price": price},), "run_args": (np.float32(row),)}
+        fun = lambda x, given, own: given["price"] * bowl(x, given["demand"] + own)  # noqa: E731
+        return search(fun, runs=2, max_evals=100, checkpoint=tmp_path / "a", **data)
+
+    first = call(1.0, [0, 1])
+    with pytest.raises(ValueError, match=r"was made with another args\[0\]\['price'\]\."):
+        call(2.0, [0, 1])
+    with pytest.raises(ValueError, match=r"was made with another run_args\[0\]\."):
+        call(1.0, [0, 2])
+    assert_same_bits(call(1.0, [0, 1]).x, first.x)
+
+
 def test_a_counter_in_args_is_scratch_too(tmp_path):
     def fun(x, counts):
         counts["calls"] += 1

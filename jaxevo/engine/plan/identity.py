@@ -29,6 +29,7 @@ from jaxevo.spaces.options import picks_in
 from jaxevo.types import Json
 
 _PROCESS = secrets.token_hex(8)
+_MOST_NAMED = 1000  # arrays and numbers in the arguments; each is a line in every save
 
 
 def _holders(path: str) -> list[str]:
@@ -94,8 +95,28 @@ class Identity:
             if not each.code.has_callback
         }
 
+    @functools.cached_property
+    def _arguments(self) -> dict[str, str]:
+        """By path, a JAX function's data. The fingerprint only tells that some of it differs."""
+        if (request := self._request) is None or request.host is not None:
+            return {}
+        leaves = [
+            (name + jax.tree_util.keystr(path), leaf)
+            for name, tree in (("args", request.args), ("run_args", request.run_args))
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+        return {path: data_digest(leaf) for path, leaf in leaves[:_MOST_NAMED]}
+
+    def other_argument(self, saved: Json) -> str | None:
+        """The path of the first that differs from what `record` gave."""
+        old = saved.get("arguments", {})
+        return next(
+            (path for path, new in self._arguments.items() if old.get(path, new) != new), None
+        )
+
     def record(self) -> Json:
         return {
+            "arguments": self._arguments,
             "contents": self._contents,
             "scratch": self._scratch,
             "process": _PROCESS,

@@ -33,6 +33,8 @@ class Problem(Protocol):
 
     def note_scratch(self) -> bool: ...
 
+    def other_argument(self, saved: Json) -> str | None: ...
+
     def compared(self, saved: Json, result: Result | None, runs: np.ndarray) -> Verdict: ...
 
 
@@ -150,6 +152,9 @@ class Checkpoint:
         if "settings" not in content or content["kind"] != self._kind:
             raise self._refusal(f"holds a {content['kind']}, not a checkpoint of this call")
         if difference := first_difference(_grown(content["settings"], settings), settings):
+            if difference.startswith(("args:", "run_args:")):  # whose digests say nothing to a user
+                path = self._searches[0].problem.other_argument(content["searches"][0]["problem"])
+                difference = f"another {path}" if path else difference
             raise self._refusal(f"was made with {difference}")
         return content
 
