@@ -14,6 +14,10 @@ def run_numbers(runs: int | range | None) -> range:
     """The runs that `runs=` asks for."""
     if runs is None:
         return range(1)
+    if isinstance(runs, list | tuple):
+        raise TypeError(
+            f"runs={runs!r} must be a whole number, or a range such as range(17, 18) for run 17."
+        )
     if not isinstance(runs, range):
         return range(checks.whole("runs", runs, 1, MAX_RUNS))
     if not runs or runs.start < 0 or runs.step < 0 or runs[-1] > MAX_RUNS:

@@ -184,7 +184,7 @@ def _check_first_population(task: Task, starts: int) -> None:
     if starts > size:
         raise ValueError(
             f"x0 holds {starts} points, more than the population of {size}; "
-            "pass fewer or raise population."
+            "pass fewer, raise population, or give each run its own with je.per_run(points)."
         )
 
 

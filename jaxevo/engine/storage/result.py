@@ -195,6 +195,9 @@ class Result:
             errors = np.sort(np.ravel(self.standard_error)[found])
             lines["error"] = _spread(errors, "{:.3g}", "least", "most")
             lines["fun"] += "   (the best is partly luck)" * (len(errors) > 1)
+        if (is_infeasible := status == Status.INFEASIBLE).any():
+            least = np.reshape(self.violation, (status.size, -1)).min(axis=1)[is_infeasible]
+            lines["violation"] = _spread(np.sort(least), "{:.3g}", "least", "most")
         lines["evals"] = _spread(np.sort(evals), "{:,.0f}", "least", "most")
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         shares = (f"{Status(code).name} {n:,} ({n / status.size:.1%})" for code, n in counts)
