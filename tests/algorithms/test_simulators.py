@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxevo as je
-from jaxevo.algorithms.newton.interpolation import fitted
+from jaxevo.algorithms.newton.interpolation import fitted, without_penalties
 from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.algorithms.newton.resolution import Resolution
 from jaxevo.spaces import Reals
@@ -31,6 +31,13 @@ def box(n, bound):
 def random_quadratic(rng, n):
     root = rng.normal(size=(n, n))
     return QuadraticModel(rng.normal(size=n), root + root.T)
+
+
+def test_a_huge_penalty_is_left_out_of_a_model_and_a_steep_or_far_point_is_not():
+    z = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1], [3e3, 0], [1, 1], [2, 2], [0, 2], [3, 0]])
+    rises = np.array([2, 1e-13, 1e7, 0, 1e13, np.inf, 1e30, 1e30, 1e20])
+    kept = jax.jit(without_penalties)(z, rises, 0.5)
+    assert kept.tolist() == [*rises[:5], *[np.inf] * 4]
 
 
 def test_enough_points_give_the_quadratic_and_too_few_show_what_is_missing(layout):

@@ -25,6 +25,7 @@ _HIGHER = 1e-4
 
 _MOST = 48  # points, whose equations still fit the CPU's kernel; enough for all of 8 variables
 _FAR = 1e4  # radii, beyond which a point says nothing
+_WILD = 1e10  # times the cost and other rises; the model recovers from a smaller penalty
 
 
 class Known(NamedTuple):
@@ -47,6 +48,19 @@ class Known(NamedTuple):
         cost = jnp.where((squares > 0) & (squares < _FAR**2), cost, jnp.inf)
         nearest = order(jnp.where(cost < jnp.inf, squares, jnp.inf))[: len(self.cost)]
         return take(Known(x, cost), nearest)
+
+
+def without_penalties(z: Array, rises: Array, cost: Array) -> Array:
+    """The `rises` from `cost` at the rows of `z`, with inf for those that no quadratic explains.
+
+    A simulator may give a huge number where it fails. The model keeps what it once learnt from a
+    point, so that one would mislead it for the rest of the descent.
+    """
+    sizes = compute_once(rises / jnp.maximum(row_sums(z * z), 1))
+    is_rise = (sizes > 0) & (sizes < jnp.inf)
+    dwarfed = row_sums((is_rise[None] & (_WILD * sizes[None] < sizes[:, None])).astype(z.dtype))
+    is_wild = (sizes > _WILD * jnp.abs(cost)) & (4 * dwarfed > jnp.sum(is_rise))
+    return jnp.where(is_wild, jnp.inf, rises)
 
 
 class Fit(NamedTuple):

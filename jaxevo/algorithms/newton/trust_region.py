@@ -3,8 +3,8 @@
 The model reuses every point, so a step takes one evaluation where differences take n. Its points
 are as far apart as its steps are long, so it sees past rounding and jitter until it is down to
 them. After two points on each axis, it tries the model's best point in the region, and grows or
-shrinks the region by how well that was foreseen. If a trial fails while a slope is
-uncertain, it explores that slope in place of shrinking. Spare workers explore around each trial.
+shrinks the region by how well that was foreseen. If a trial fails while a slope is uncertain, it
+explores that slope in place of shrinking. Spare workers explore around each trial.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxevo.algorithms.base import Batch
 from jaxevo.algorithms.breeding import best_of
 from jaxevo.algorithms.newton import designs
 from jaxevo.algorithms.newton.arrays import dot, finite
-from jaxevo.algorithms.newton.interpolation import Fit, Known, fitted
+from jaxevo.algorithms.newton.interpolation import Fit, Known, fitted, without_penalties
 from jaxevo.algorithms.newton.region import QuadraticModel, Region
 from jaxevo.fast import choose, compute_once, update_if
 from jaxevo.spaces import Reals
@@ -132,10 +132,9 @@ class TrustRegion(NamedTuple):
     def _stepped(self, genes: Reals, factor: Array, failed: Array) -> "TrustRegion":
         """With the region grown by `factor`, the model fitted, and the next point to ask for."""
         region, model = compute_once(self.region.reshaped(self.model, factor))
-        rises, eps = self.known.cost - self.cost, float(np.finfo(genes.dtype).eps)
-        fit = compute_once(
-            fitted(model, region.places(self.known.x), rises, self.reach > 0, self.phase == OPENING)
-        )
+        z, eps = region.places(self.known.x), float(np.finfo(genes.dtype).eps)
+        rises = without_penalties(z, self.known.cost - self.cost, self.cost)
+        fit = compute_once(fitted(model, z, rises, self.reach > 0, self.phase == OPENING))
         trial = region.best_point(genes, fit.model)
         foreseen = finite(-fit.model.at(region.places(trial[None]))[0])
 

@@ -110,9 +110,8 @@ class Identity:
     def other_argument(self, saved: Json) -> str | None:
         """The path of the first that differs from what `record` gave."""
         old = saved.get("arguments", {})
-        return next(
-            (path for path, new in self._arguments.items() if old.get(path, new) != new), None
-        )
+        differing = (path for path, new in self._arguments.items() if old.get(path, new) != new)
+        return next(differing, None)
 
     def record(self) -> Json:
         return {
