@@ -27,11 +27,12 @@ def default_algorithm(
     is_noisy: bool,
     workers: int,
     resumed: str | None,
+    shares_luck: bool = False,
 ) -> Algorithm:
     """An algorithm whose first population fits the budget and holds the `starts` points of `x0`.
 
     It keeps the `workers` busy. A checkpoint goes on with the algorithm that wrote it, whose name
-    is `resumed`.
+    is `resumed`. A noisy objective `shares_luck` if all points of a generation get one key.
     """
 
     def population(usual: int, generations: int) -> int:
@@ -61,7 +62,11 @@ def default_algorithm(
         return MixedCMAES(population=own_size(usual_size(reals)))
     size = own_size(usual_population(reals))
     if is_noisy:
-        return CMAES(population=size, diagonal=space.size > FULL_UP_TO, stagnation="grow")
+        # More points with one key average no luck away. They only follow that key's optimum more
+        # closely, and leave fewer generations to average over.
+        growth = 1 if shares_luck else CMAES.max_growth
+        is_large = space.size > FULL_UP_TO
+        return CMAES(population=size, max_growth=growth, diagonal=is_large, stagnation="grow")
     # Descents hardly move integers.
     is_portfolio = resumed == "Portfolio" if resumed else isinstance(space, Box) and space._is_whole
     return (Portfolio if is_portfolio else Relay)(population=size)

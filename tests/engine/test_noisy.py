@@ -11,7 +11,10 @@ from scipy import stats
 import jaxevo as je
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.cma.uncertainty import rank_changes
+from jaxevo.engine.plan.origin import Origin
+from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.run import sign_test, tally
+from jaxevo.engine.run.task import Noise
 from jaxevo.engine.run.values import Values
 from tests.helpers import assert_same_bits, interrupted, keys, row
 
@@ -38,6 +41,28 @@ def test_the_default_finds_the_least_mean_and_measures_it_without_bias(layout):
     errors = (result.fun - true_value(result.x)) / result.standard_error
     assert stats.kstest(errors, "norm").pvalue > 0.01
     assert_same_bits(search(runs=range(5, 6)), row(result, slice(5, 6)))
+
+
+def loss_on_a_minibatch(x, key):
+    """Of a linear model, on eight fresh examples. Its mean is `true_value` plus 1."""
+    examples = jax.random.normal(key, (8, 11))
+    return jnp.mean((jnp.sum(examples[:, :10] * (x - CENTRE), axis=1) - examples[:, 10]) ** 2)
+
+
+@pytest.mark.alternating
+def test_the_default_averages_over_common_luck_that_moves_the_optimum(layout):
+    """A population that grows ends above 1 here, at the optimum of its last few minibatches."""
+    fun = je.noisy(loss_on_a_minibatch, common=True)
+    result = je.minimize(fun, BOX, key=0, runs=8, max_evals=20_000)
+    assert np.median(true_value(result.x)) < 0.1
+
+
+@pytest.mark.parametrize(("first_format", "growth"), [(2, 32), (3, 1)])
+def test_a_checkpoint_with_common_noise_keeps_the_default_that_began_it(first_format, growth):
+    call = {"algorithm": None, "key": 0, "target": None, "x0": None, "maximize": False}
+    origin = Origin("CMAES", 1000, None, first_format)
+    setup = Setup(space=BOX, max_evals=1000, history=0, noise=Noise.COMMON, origin=origin, **call)
+    assert setup.task().algorithm.max_growth == growth
 
 
 def in_proportion_or_wild(x, key, is_wild):

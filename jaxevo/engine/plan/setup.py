@@ -105,8 +105,10 @@ class Setup:
         budget = max(min(origin.max_evals, self.max_evals) - is_noisy * audit.LEAST_EVALS, 1)
         workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1), _MOST_WORKERS)
         if self.algorithm is None:
+            # Until format 3 the default treated both kinds of noise alike.
+            shared = self.noise is Noise.COMMON and origin.format > 2
             algorithm = default_algorithm(
-                self.space, budget, starts, objectives, is_noisy, workers, origin.algorithm
+                self.space, budget, starts, objectives, is_noisy, workers, origin.algorithm, shared
             )
         else:
             algorithm = origin.as_it_began(self.algorithm)
