@@ -94,12 +94,19 @@ def successes(path: Path, runs: int = 32, key: int = 0, **options) -> int:
     return int(np.sum(result.fun <= own.sum_of_squares * (1 + 1e-6) + ROUNDING))
 
 
+def by_size(parameters: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+    """Both in the parameters' order of size, since two peaks or decays may swap in the same fit."""
+    return [np.take_along_axis(each, np.argsort(parameters), -1) for each in (parameters, errors)]
+
+
 def certified_fits(path: Path, runs: int = 32, key: int = 0, mark: Callable = lambda f: f) -> int:
     own = read(path)
     call = {"args": own.data, "key": key, "runs": runs, "max_evals": 3000}
     result = je.least_squares(mark(own.residuals), own.space, **call)
-    is_right = np.isclose(result.x, own.parameters, 1e-4, 0)
-    return int(np.sum((is_right & np.isclose(result.x_error, own.deviations, 1e-3, 0)).all(axis=1)))
+    x, errors = by_size(np.asarray(result.x), np.asarray(result.x_error))
+    parameters, deviations = by_size(own.parameters, own.deviations)
+    is_right = np.isclose(x, parameters, 1e-4, 0) & np.isclose(errors, deviations, 1e-3, 0)
+    return int(np.sum(is_right.all(axis=1)))
 
 
 if __name__ == "__main__":
