@@ -41,7 +41,8 @@ def mirrored(step: Callable[[Array], Array], place: Callable[[Array], Array], co
     def in_turn() -> Array:
         def pair(number: Array) -> Array:
             own = compute_once(step(number))
-            return jax.vmap(place)(np.array([[1], [-1]], own.dtype) * own[None])
+            both = jnp.multiply(np.array([[1], [-1]], own.dtype), own[None])
+            return jax.vmap(place)(both)
 
         pairs = lax.map(pair, lax.iota(np.int32, (count + 1) // 2))
         return pairs.reshape(2 * len(pairs), -1)[:count]

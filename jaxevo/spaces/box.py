@@ -295,7 +295,7 @@ class Box(Space):
         rows = rows.astype(self.dtype)
         if not checks.is_traced(rows, self):
             lower, upper = (np.asarray(bound).astype(self.dtype) for bound in self._bounds[:2])
-            inside = np.isfinite(rows) & (lower <= rows) & (rows <= upper)
+            inside = np.isfinite(np.asarray(rows)) & (lower <= rows) & (rows <= upper)
             text = "x0 has {x} = {}; it must be a finite number from {} to {}."
             self._structure.refuse(~inside, text, rows, lower, upper)
             if self._integer is not None:

@@ -107,7 +107,7 @@ class KnownValues:
             names |= request.functions.keys() & _LIMITS
         if result is None or not names:
             return None
-        is_finite = np.isfinite(result.fun).reshape(len(runs), -1).all(axis=1)
+        is_finite = np.isfinite(np.asarray(result.fun)).reshape(len(runs), -1).all(axis=1)
         for row in np.flatnonzero(is_finite)[: 1 if request.host else SAMPLES]:
             run = int(runs[row]) % len(request.runs)
             if change := self._change_at(rows_of(result, row), run, names):

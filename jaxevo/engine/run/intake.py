@@ -97,7 +97,7 @@ def snapshot(name: str, given: PyTree) -> PyTree:
 
 def has_failed(fun: AnyArray) -> bool:
     """A failure says nothing of how many objectives and constraints there are."""
-    return bool(np.isnan(fun).all())
+    return bool(np.isnan(np.asarray(fun)).all())
 
 
 class Ledger:
