@@ -1,5 +1,6 @@
 """The algorithm for a call that names none. docs/choosing.md has the measurements."""
 
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms.abilities import Sizes
 from jaxevo.algorithms.annealing import Annealing
 from jaxevo.algorithms.base import Algorithm
@@ -24,15 +25,14 @@ def default_algorithm(
     max_evals: int,
     starts: int,
     objectives: int,
-    is_noisy: bool,
+    noise: Noise | None,
     workers: int,
     resumed: str | None,
-    shares_luck: bool = False,
 ) -> Algorithm:
     """An algorithm whose first population fits the budget and holds the `starts` points of `x0`.
 
     It keeps the `workers` busy. A checkpoint goes on with the algorithm that wrote it, whose name
-    is `resumed`. A noisy objective `shares_luck` if all points of a generation get one key.
+    is `resumed`.
     """
 
     def population(usual: int, generations: int) -> int:
@@ -49,7 +49,7 @@ def default_algorithm(
         return NSGA3(population=population(max(NSGA3.population, affordable), 20))
     if objectives > 1:
         return NSGA2(population=population(100, 20))
-    reals = space._reals
+    reals, is_noisy = space._reals, noise is not None
     # The bits of a code are digits, not items, and GA does better on those.
     is_subset = isinstance(space, Bits) and not isinstance(space, BitCoded)
     if is_subset and not is_noisy and resumed != "GA":
@@ -64,7 +64,7 @@ def default_algorithm(
     if is_noisy:
         # More points with one key average no luck away. They only follow that key's optimum more
         # closely, and leave fewer generations to average over.
-        growth = 1 if shares_luck else CMAES.max_growth
+        growth = 1 if noise is Noise.COMMON else CMAES.max_growth
         is_large = space.size > FULL_UP_TO
         return CMAES(population=size, max_growth=growth, diagonal=is_large, stagnation="grow")
     # Descents hardly move integers.

@@ -11,6 +11,7 @@ from scipy import stats
 import jaxevo as je
 from benchmarks import subsets
 from jaxevo._core.cost import infeasible_cost
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms.default import default_algorithm
 from jaxevo.ops.subsets import exchanged
 from jaxevo.ops.survival.boundary import across_boundary
@@ -89,9 +90,9 @@ def test_infeasible_points_survive_by_their_gain_for_each_unit_of_violation(quic
 
 def test_noise_bit_codes_and_old_checkpoints_keep_ga():
     coded = je.BitCoded(je.Box(0, 1, shape=2))
-    cases = (je.Bits(9), True, None), (je.Bits(9), False, "GA"), (coded, False, None)
-    for space, is_noisy, resumed in cases:
-        assert default_algorithm(space, 5000, 0, 1, is_noisy, 1, resumed).name == "GA"
+    cases = (je.Bits(9), Noise.INDEPENDENT, None), (je.Bits(9), None, "GA"), (coded, None, None)
+    for space, noise, resumed in cases:
+        assert default_algorithm(space, 5000, 0, 1, noise, 1, resumed).name == "GA"
 
 
 @pytest.mark.thorough

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import jaxevo as je
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms import Batch
 from jaxevo.algorithms.cma.uncertainty import rank_changes
 from jaxevo.engine.plan.origin import Origin
 from jaxevo.engine.plan.setup import Setup
 from jaxevo.engine.run import sign_test, tally
-from jaxevo.engine.run.task import Noise
 from jaxevo.engine.run.values import Values
 from tests.helpers import assert_same_bits, interrupted, keys, row
 

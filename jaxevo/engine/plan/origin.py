@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms import Algorithm, Polished
 from jaxevo.engine.storage.archive import FORMAT
 from jaxevo.types import Json
@@ -34,8 +35,21 @@ class Origin(NamedTuple):
         sized_for = search["first_max_evals"], search.get("first_workers")
         return cls(name, *sized_for, search["first_format"], has_only_violation)
 
+    @property
+    def _is_before_format_3(self) -> bool:
+        return self.format < 3
+
+    @property
+    def optimizers_see_trees(self) -> bool:
+        """Until format 3 an optax optimiser saw one vector."""
+        return not self._is_before_format_3
+
+    def noise_for_the_default(self, noise: Noise | None) -> Noise | None:
+        """Until format 3 the default treated both kinds of noise alike."""
+        return Noise.INDEPENDENT if noise and self._is_before_format_3 else noise
+
     def as_it_began(self, algorithm: Algorithm) -> Algorithm:
-        is_old = self.format <= 2 and type(algorithm) is Polished
+        is_old = self._is_before_format_3 and type(algorithm) is Polished
         return _PolishedOfFormat2(**vars(algorithm)) if is_old else algorithm
 
     def hid_excess(self, algorithm: Algorithm, variables: int) -> bool:

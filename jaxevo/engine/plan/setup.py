@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxevo import random
 from jaxevo._core import checks
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms import Algorithm
 from jaxevo.algorithms.abilities import for_workers
 from jaxevo.algorithms.default import default_algorithm
@@ -20,7 +21,7 @@ from jaxevo.engine.plan.starts import PerRunPoints, own_genomes
 from jaxevo.engine.plan.stop import Stop
 from jaxevo.engine.plan.tracing import with_current_algorithm
 from jaxevo.engine.run import audit, steps
-from jaxevo.engine.run.task import Noise, StallRule, Task
+from jaxevo.engine.run.task import StallRule, Task
 from jaxevo.ops.optimizers import with_optimizers_for
 from jaxevo.spaces import Space
 from jaxevo.spaces.options import picks_in
@@ -81,6 +82,11 @@ class Setup:
         return StallRule._make((self.stop.stall_evals, self.stop.tolerance))
 
     @property
+    def _origin(self) -> Origin:
+        """A new search begins with this call."""
+        return self.origin or Origin(None, self.max_evals, self.workers)
+
+    @property
     def _points_for_each_run(self) -> int:
         if isinstance(self.x0, PerRunPoints):
             return own_genomes(self.x0, self.space).shape[1]
@@ -100,15 +106,13 @@ class Setup:
 
     def _settled_algorithm(self, starts: int, objectives: int) -> Algorithm:
         """The one place where the default is chosen."""
-        origin = self.origin or Origin(None, self.max_evals, self.workers)
-        is_noisy = self.noise is not None
+        origin, is_noisy = self._origin, self.noise is not None
         budget = max(min(origin.max_evals, self.max_evals) - is_noisy * audit.LEAST_EVALS, 1)
         workers = min(origin.workers or 1, max(budget // _LEAST_ROUNDS, 1), _MOST_WORKERS)
         if self.algorithm is None:
-            # Until format 3 the default treated both kinds of noise alike.
-            shared = self.noise is Noise.COMMON and origin.format > 2
+            noise = origin.noise_for_the_default(self.noise)
             algorithm = default_algorithm(
-                self.space, budget, starts, objectives, is_noisy, workers, origin.algorithm, shared
+                self.space, budget, starts, objectives, noise, workers, origin.algorithm
             )
         else:
             algorithm = origin.as_it_began(self.algorithm)
@@ -130,7 +134,7 @@ class Setup:
                 f"target={self.target!r} has no meaning for several objectives; leave it out."
             )
         space, sign = algorithm.search_space(self.space), -1.0 if self.maximize else 1.0
-        if self.origin is None or self.origin.format > 2:  # until then an optimiser saw one vector
+        if self._origin.optimizers_see_trees:
             algorithm = with_optimizers_for(space, algorithm)
 
         def in_dtype(value: ArrayLike) -> AnyArray:
@@ -154,7 +158,7 @@ class Setup:
             stall=jax.tree.map(in_dtype, self.stall),
             noise=self.noise,
             is_fit=self.is_fit,
-            hides_excess=self.origin is not None and self.origin.hid_excess(algorithm, space.size),
+            hides_excess=self._origin.hid_excess(algorithm, space.size),
             log_rows=self.max_evals if self.keep_points else 0,
         )
         _check_first_population(task, starts)

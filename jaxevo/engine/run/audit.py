@@ -22,11 +22,12 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._core.cost import infeasible_floor
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms import Batch, abilities
 from jaxevo.engine.run import noise, sign_test, stall, tally
 from jaxevo.engine.run.state import Audit, Best, Phase, Run, has_stalled, reaches
 from jaxevo.engine.run.tally import Tally
-from jaxevo.engine.run.task import Noise, Task
+from jaxevo.engine.run.task import Task
 from jaxevo.engine.run.values import Values, cost_of, with_aux
 from jaxevo.fast import choose, index_of_max, index_of_min, take, update_if
 from jaxevo.fast.indexing import with_row

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._core import checks
-from jaxevo.engine.run.task import Noise
+from jaxevo._core.noise import Noise
 from jaxevo.types import Objective, PyTree
 
 _STREAM = np.uint32(2**32 - 1)  # of a run's key; the steps take theirs from the other end

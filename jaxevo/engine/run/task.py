@@ -1,13 +1,13 @@
 """What all the runs of a search share, as a pytree in which only sizes are static."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple, cast
 
 import jax
 from jax import Array
 
 from jaxevo._core.function import Function
+from jaxevo._core.noise import Noise
 from jaxevo.algorithms import Algorithm
 from jaxevo.engine.run.shapes import shapes_of
 from jaxevo.engine.run.traced_function import TracedFunction
@@ -15,13 +15,6 @@ from jaxevo.spaces import Space
 from jaxevo.types import AnyArray, Args, Genes, PyTree
 
 _FUNCTIONS = "objective", "constraints", "equalities"
-
-
-class Noise(enum.Enum):
-    """How a noisy objective's keys are dealt."""
-
-    INDEPENDENT = "independent"
-    COMMON = "common"  # to a generation
 
 
 class StallRule(NamedTuple):
