@@ -11,7 +11,9 @@ import pytest
 
 import jaxevo as je
 from jaxevo._core import jax_internals
+from jaxevo._core.jax_internals import bare
 from jaxevo.fast.packing import Packed
+from jaxevo.fast.programs import cost_varies
 
 PACKAGE = Path(je.__file__).parent
 INSIDES = r"jax\.(_src|core|experimental|extend|interpreters|config\.jax_|__version_info__)"
@@ -59,3 +61,13 @@ def test_float64_is_packed_without_a_view_as_integers(x64):
     there_and_back = jax.jit(lambda tree: Packed.of(tree, 9).opened())
     assert "bitcast" not in str(jax.make_jaxpr(there_and_back)(tree))
     assert np.asarray(there_and_back(tree)["a"]).tobytes() == tree["a"].tobytes()
+
+
+def test_the_loop_in_a_custom_root_is_seen():
+    def solve(f, y):
+        return jax.lax.while_loop(lambda y: abs(f(y)) > 1e-3, lambda y: y - f(y) / 2, y)
+
+    def root(a):
+        return jax.lax.custom_root(lambda y: y - a, 0.0, solve, lambda g, y: y / g(1.0))
+
+    assert cost_varies(bare(jax.make_jaxpr(root)(1.0)))

@@ -27,6 +27,7 @@ from jaxevo.engine.run import evaluation
 from jaxevo.engine.run.state import Start
 from jaxevo.engine.storage.run_table import RunTable
 from jaxevo.engine.storage.trees import by_path
+from jaxevo.fast.packing import Packed
 from jaxevo.studies.names import ALGORITHMS
 from tests.helpers import (
     LAYOUTS,
@@ -134,8 +135,14 @@ def test_1_and_7_state_keeps_its_shapes_and_the_dtype_asked_for(
     with jax.numpy_rank_promotion("raise"):
         record = jax.eval_shape(evaluation.start, task, Start(np.int32(0)), data)
         if layout == "in_turn":
-            advance = functools.partial(loop.advance, loop.as_is)
-            later, result = jax.eval_shape(advance, task, record, data, np.int32(99))
+            later, result = jax.eval_shape(
+                lambda task, record: [
+                    each.opened()
+                    for each in loop.advance(loop.as_is, task, Packed.for_a_slot(record), data, 99)
+                ],
+                task,
+                record,
+            )
         else:
             later = jax.eval_shape(side_by_side._block, task, record, data)
             result = jax.eval_shape(side_by_side._solve_one, task, Start(np.int32(0)), data)

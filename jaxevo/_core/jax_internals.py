@@ -66,7 +66,27 @@ def alone(whole: Jaxpr, equation: JaxprEqn) -> Jaxpr:
 
 
 def programs_in(equation: JaxprEqn) -> list[Jaxpr]:
-    return list(core.jaxprs_in_params(equation.params))
+    return list(core.jaxprs_in_params((late_operation(equation) or equation).params))
+
+
+def late_operation(equation: JaxprEqn) -> Any:
+    """The operation, if it is one that JAX 0.12 spells out only when it lowers; or else None."""
+    return equation.params["_prim"] if equation.primitive.name == "call_hi_primitive" else None
+
+
+class ProgramCall(Primitive):
+    """A primitive that holds a program, and traces it again when it is lowered."""
+
+    multiple_results = True
+
+    def is_high(self, *kinds: Any, **params: Any) -> bool:
+        """That tracing spells out any `late_operation`, so JAX need not ask for a rule."""
+        return False
+
+
+def name_of(equation: JaxprEqn) -> str:
+    late = late_operation(equation)
+    return equation.primitive.name if late is None else type(late).__name__
 
 
 def kind_of(atom: Var | Literal) -> Any:

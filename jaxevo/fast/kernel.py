@@ -16,11 +16,12 @@ from jaxevo._core.jax_internals import (
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
-    Primitive,
+    ProgramCall,
     bare,
     eval_context,
     jaxpr_as_fun,
     mlir,
+    name_of,
     set_xla_metadata,
     source_line,
 )
@@ -38,8 +39,7 @@ WHOLE_SEARCH = "whole_search"  # the name of the engine's function, in a trace
 _UNTESTED = f"JAX {jax.__version__} is newer than those that the CPU kernel is tested on"
 
 # Whether the program is split over several devices is known only when it is lowered.
-_kernel_call = Primitive("cpu_kernel")
-_kernel_call.multiple_results = True
+_kernel_call = ProgramCall("cpu_kernel")
 _kernel_call.def_abstract_eval(lambda *flat, body, on_trial: body.out_avals)
 _kernel_call.def_impl(lambda *flat, body, on_trial: jaxpr_as_fun(body)(*flat))
 
@@ -189,7 +189,7 @@ def why_not_one_kernel(search: Callable[[], object]) -> list[str]:
 
 def _described(equation: JaxprEqn) -> str:
     dtype, line = rules.odd_dtype(equation), source_line(equation)
-    return f"{equation.primitive.name}{'' if dtype is None else f' in {dtype}'} at {line or '?'}"
+    return f"{name_of(equation)}{'' if dtype is None else f' in {dtype}'} at {line or '?'}"
 
 
 def _reading_all(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._core.jax_internals import VERSION, JaxprEqn
+from jaxevo._core.jax_internals import VERSION, JaxprEqn, late_operation, name_of
 from jaxevo.fast.layouts import by_layout
 
 JAX_IS_TESTED = VERSION < (0, 13)
@@ -49,7 +49,7 @@ def odd_dtype(equation: JaxprEqn) -> np.dtype | None:
 
 
 def fits_a_kernel(equation: JaxprEqn) -> bool:
-    name, operands = equation.primitive.name, [cast(Array, each.aval) for each in equation.invars]
+    name, operands = name_of(equation), [cast(Array, each.aval) for each in equation.invars]
     if odd_dtype(equation) is not None:
         return False
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
@@ -62,6 +62,8 @@ def fits_a_kernel(equation: JaxprEqn) -> bool:
         return operands[1].ndim == 1  # XLA writes at one index as a slice
     if name == "dot_general":
         return all(each.ndim < 2 and each.size < _LIBRARY_REDUCTION for each in operands)
+    if name == "SearchSorted":  # as in `jnp.interp`; its other methods sort or sum
+        return late_operation(equation).method in ("scan", "scan_unrolled")
     return name in _KERNEL_PRIMITIVES
 
 

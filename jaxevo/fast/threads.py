@@ -25,7 +25,7 @@ from jaxevo._core.futures import in_background
 from jaxevo._core.jax_internals import (
     ClosedJaxpr,
     JaxprEqn,
-    Primitive,
+    ProgramCall,
     ShapedArray,
     bare,
     buffer_callback,
@@ -235,8 +235,7 @@ def _kinds(*flat: PyTree, body: ClosedJaxpr, items: _Items) -> list[PyTree]:
 
 # Whether the program is for one device, and for this process, is known only when it is lowered.
 # Its `body` is there for those who read programs.
-_on_threads = Primitive("on_threads")
-_on_threads.multiple_results = True
+_on_threads = ProgramCall("on_threads")
 _on_threads.def_abstract_eval(_kinds)
 _on_threads.def_impl(lambda *flat, body, items: _in_loops(items, *flat))
 mlir.register_lowering(_on_threads, _lowered)

@@ -1,5 +1,7 @@
 """The kernel is on where it should be, and never decides whether a program works."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,20 +42,34 @@ def test_a_constant_input_does_not_abort_a_kernel_in_the_users_loop():
 
 
 def kernels(program):
-    """The engine's own. XLA also makes some of its small loops into kernels."""
-    lines = program.as_text().split("\nENTRY ")[1].splitlines()
-    calls = [line for line in lines if " call(" in line and 'xla_cpu_small_call="true"' in line]
-    return sum("jit(call)" in line for line in calls)
+    """The engine's own that reached machine code. XLA may pass over the mark in the program."""
+    return len(
+        set(re.findall(rb"jit_call_[.\d]*_kernel", program.runtime_executable().serialize()))
+    )
 
 
-def test_the_compiled_search_is_one_kernel_eagerly_and_under_jit(monkeypatch, quick_compile):
+def test_the_compiled_search_has_its_kernels_eagerly_and_under_jit(monkeypatch, quick_compile):
     def fun(x):
-        return sphere(x) + jnp.asarray(TABLE)[(100 * abs(x[0])).astype(int)]
+        looked_up = jnp.asarray(TABLE)[(100 * abs(x[0])).astype(int)]
+        return sphere(x) + looked_up + jnp.interp(x[1], jnp.arange(4.0), jnp.arange(4.0) ** 2)
 
     programs = programs_in_turn(monkeypatch)
     je.minimize(fun, **CALL)
-    assert kernels(programs[0].advance) == 1
-    assert kernels(jax.jit(lambda: je.minimize(fun, **CALL).x).lower().compile()) == 1
+    assert kernels(programs[0].start) == kernels(programs[0].advance) == 1
+    assert kernels(jax.jit(lambda: je.minimize(fun, **CALL).x).lower().compile()) == 2
+
+
+def test_the_size_of_a_tile_does_not_cost_the_kernel(monkeypatch, quick_compile):
+    programs, space = programs_in_turn(monkeypatch), je.Box(-5, 5, shape=12)
+    je.minimize(sphere, space, key=0, max_evals=300, algorithm=je.CMAES())
+    assert programs[0].tile_bytes > 2**19
+    assert kernels(programs[0].start) == kernels(programs[0].advance) == 1
+
+
+def test_the_users_jit_fuses_the_same_products_of_cmaes():
+    space = je.Box(-5, 5, shape=10)  # a vector of eight, and two more
+    search = lambda: je.minimize(sphere, space, key=0, max_evals=900, algorithm=je.CMAES()).x  # noqa: E731
+    np.testing.assert_array_equal(jax.jit(search)(), search())
 
 
 def test_a_narrow_dtype_is_named():

@@ -58,9 +58,12 @@ def test_keys_go_through_and_what_threads_cannot_serve_stays_a_loop():
 
 
 def test_a_search_on_threads_is_the_eager_one_and_can_still_be_exported(quick_compile):
+    def fun(x, a):  # JAX 0.12 spells out `interp` and `ldexp` only when it lowers them
+        return jnp.ldexp(jnp.interp(x - a, jnp.array([-2.0, 0, 2]), jnp.array([2.0, 0, 2])), 1)
+
     def search(shift):
         call = {"key": 0, "max_evals": 90, "runs": 6, "algorithm": je.GA(population=10)}
-        return je.minimize(lambda x, a: abs(x - a), je.Box(-1, 1), args=(shift,), **call).x
+        return je.minimize(fun, je.Box(-1, 1), args=(shift,), **call).x
 
     shift = np.float32(0.3)
     assert uses_threads(search, shift)

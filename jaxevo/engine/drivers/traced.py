@@ -33,7 +33,7 @@ def whole_search(task: Task, starts: Start, run_args: Args) -> Result:
 
     def alone(*inputs: PyTree) -> Result:
         with on_trial(*_FUNCTIONS, *(() if task.version is None else _STEPS)):
-            return loop.in_kernels(loop.solve)(*opaque(inputs))
+            return loop.solve(*opaque(inputs))
 
     one_run = functools.partial(item_by_item, alone, cores=machine.cores)
     result = by_layout(

@@ -15,6 +15,7 @@ from jaxevo.engine.run.state import Record, Run, Start, is_running
 from jaxevo.engine.run.task import Task
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast.kernel import kernel
+from jaxevo.fast.packing import Packed
 from jaxevo.types import Args, PyTree
 
 
@@ -23,9 +24,13 @@ def in_kernels(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return kernel(functools.partial(program, as_is), functools.partial(program, kernel))
 
 
+def start(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Packed[Record]:
+    return Packed.for_a_slot(evaluation.start(task, own, run_args, wrap))
+
+
 def advance(
-    wrap: Wrap, task: Task, record: Record, run_args: Args, pause: Array
-) -> tuple[Record, Result]:
+    wrap: Wrap, task: Task, packed: Packed[Record], run_args: Args, pause: Array
+) -> tuple[Packed[Record], Packed[Result]]:
     """Go on until the run ends or has spent `pause` evaluations. Pausing changes nothing."""
     search, genes = task.without_objective(), task.space.genes
     one_step = functools.partial(evaluation.step, task, genes, run_args=run_args, wrap=wrap)
@@ -45,11 +50,15 @@ def advance(
         record, is_first = carry
         return is_first | goes_on(pause, record.run)
 
-    record, _ = lax.while_loop(unfinished, to_next_mark, (record, jnp.array(True)))
-    return record, steps.result(task, record)
+    record, _ = lax.while_loop(unfinished, to_next_mark, (packed.opened(), jnp.array(True)))
+    return Packed.for_a_slot(record), Packed.for_a_slot(steps.result(task, record))
 
 
-def solve(wrap: Wrap, task: Task, own: Start, run_args: Args) -> Result:
-    """A whole run."""
-    record = evaluation.start(task, own, run_args, wrap)
-    return advance(wrap, task, record, run_args, task.max_evals)[1]
+def solve(task: Task, own: Start, run_args: Args) -> Result:
+    """A whole run, in the same two kernels as in a tile.
+
+    Which products LLVM fuses with a sum depends on a kernel's arguments, so a single kernel for
+    the whole run would round differently.
+    """
+    record = in_kernels(start)(task, own, run_args)
+    return in_kernels(advance)(task, record, run_args, task.max_evals)[1].opened()

@@ -25,7 +25,7 @@ from jaxevo.engine.drivers.job import Job, PerRun
 from jaxevo.engine.drivers.scheduler import Scheduler
 from jaxevo.engine.drivers.watch import Watch
 from jaxevo.engine.plan import machine, memory
-from jaxevo.engine.run import evaluation, shapes
+from jaxevo.engine.run import shapes
 from jaxevo.engine.run.compiling import compiled
 from jaxevo.engine.run.state import Record, Start
 from jaxevo.engine.run.task import Task
@@ -46,19 +46,18 @@ _PARTING = 1.0  # seconds that an exception waits for the slices under way
 def _one_after_another(
     function: Callable[..., PyTree], shared: PyTree, tile: PyTree, count: Array
 ) -> PyTree:
-    """`function(wrap, shared, item)` for the first `count` items of `tile`, then zeros."""
+    """`function(wrap, shared, item)` for the first `count` items of `tile`, then zeros.
 
-    def program(wrap: loop.Wrap, shared: PyTree, tile: PyTree, count: Array) -> PyTree:
-        one, slots = jax.jit(functools.partial(function, wrap)), len(jax.tree.leaves(tile)[0])
-
-        return filled_rows(lambda slot: one(shared, take(tile, slot)), jnp.int32(0), count, slots)
-
-    return loop.in_kernels(program)(shared, tile, count)
+    The loop stays outside the kernel. From JAX 0.12.2 on, XLA breaks up a kernel in which two
+    independent operations each touch 256 KiB, and taking one item touches the whole tile.
+    """
+    one, slots = jax.jit(loop.in_kernels(function)), len(jax.tree.leaves(tile)[0])
+    return filled_rows(lambda slot: one(shared, take(tile, slot)), jnp.int32(0), count, slots)
 
 
 def _start(task: Task, tile: PerRun, count: Array) -> Packed[Record]:
     def one(wrap: loop.Wrap, task: Task, own: PerRun) -> Packed[Record]:
-        return Packed.for_a_slot(evaluation.start(own.task(task), own.start, own.run_args, wrap))
+        return loop.start(wrap, own.task(task), own.start, own.run_args)
 
     return _one_after_another(one, task, tile, count)
 
@@ -68,8 +67,7 @@ def _advance(
 ) -> tuple[Packed[Record], Packed[Result]]:
     def one(wrap: loop.Wrap, shared: PyTree, run: PyTree) -> PyTree:
         (task, pause), (own, record) = shared, run
-        later, result = loop.advance(wrap, own.task(task), record.opened(), own.run_args, pause)
-        return Packed.for_a_slot(later), Packed.for_a_slot(result)
+        return loop.advance(wrap, own.task(task), record, own.run_args, pause)
 
     return _one_after_another(
         one, (task, pause), (tile._replace(start=Start(None)), records), count
