@@ -77,7 +77,7 @@ CASES = {
         f"{FITS:,} fits of examples/many_fits.py",
         "success rate",
         (
-            Side("`SHADE`", fits_job, dtype="float64"),
+            Side("`least_squares`", fits_job, dtype="float64"),
             Side(
                 f"SciPy `differential_evolution`, {SAMPLE} fits",
                 on_every_core,
