@@ -12,6 +12,7 @@ from jax import lax
 
 import jaxevo as je
 from jaxevo import ops
+from jaxevo.fast import powers
 from jaxevo.fast.control import repeat
 from jaxevo.fast.derivatives import differentiable
 from jaxevo.studies.names import ALGORITHMS
@@ -234,6 +235,25 @@ def test_float32_is_near_float64(name, layout):
 def test_a_second_derivative(layout):
     slope = jax.jit(jax.value_and_grad(lambda at: jax.grad(last_mean)(0.1 + at[0], 0) ** 2))
     assert_matches_differences(slope, size=1)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_rules_of_a_step_in_a_scan_last_to_the_second_order(outer, layout):
+    """In float32 `exp` and `log` work on bits, so only their rules give their slopes."""
+
+    def curvatures(step):
+        def total(weight, x):
+            turn = lambda carry, _: ((step(carry[0]), carry[1] + weight * carry[0]), None)  # noqa: E731
+            return lax.scan(turn, (x, 0.0), length=3)[0][1]
+
+        # The derivative in the weight passes the step by, so only the second meets its rule.
+        both = lambda x: [outer(jax.grad(total, first), 1)(1.0, x) for first in (0, 1)]  # noqa: E731
+        return jax.jit(jax.vmap(both))(np.float32([0.3, 0.9]))
+
+    with jax.enable_x64(False):
+        ours = jax.jit(lambda x: x * powers.stored_exp(x * powers.log(1 + x)))
+        expected = curvatures(lambda x: x * (1 + x) ** x)
+        np.testing.assert_allclose(curvatures(differentiable(ours)), expected, rtol=1e-4)
 
 
 @pytest.mark.thorough
