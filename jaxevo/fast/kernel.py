@@ -28,6 +28,7 @@ from jaxevo._core.jax_internals import (
 from jaxevo.fast import kernel_rules as rules
 from jaxevo.fast.fusion import unforeseeably_true
 from jaxevo.fast.layouts import IN_TURN, default_devices, layout
+from jaxevo.fast.meshes import whole_on_each_device
 from jaxevo.fast.programs import closed, equations
 from jaxevo.fast.threads import shares_out
 from jaxevo.types import Args, PyTree
@@ -201,7 +202,8 @@ def _reading_all(
 
     def call(flat: list[Array]) -> PyTree:
         def never() -> list[Array]:
-            firsts = [key_as_data(leaf).ravel()[0] != 0 for leaf in flat if leaf.size]
+            whole = whole_on_each_device(flat)
+            firsts = [key_as_data(leaf).ravel()[0] != 0 for leaf in whole if leaf.size]
             seen = functools.reduce(jnp.logical_xor, firsts)
             # In one output alone, since XLA would compile the whole chain again for each.
             last = max((i for i, each in enumerate(outputs) if each.size), default=None)
