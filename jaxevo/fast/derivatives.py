@@ -30,7 +30,6 @@ from jaxevo._core.jax_internals import (
     without_shard_types,
 )
 from jaxevo.fast.cache import PROGRAMS, remembered
-from jaxevo.fast.kept_rules import with_lasting_rule
 from jaxevo.fast.plain import plainly
 from jaxevo.fast.programs import equations
 from jaxevo.fast.replay import replayed
@@ -81,7 +80,9 @@ def _with_rule(program: ClosedJaxpr) -> Callable[..., Arrays]:
             outputs, changes = linearised(primals, moving)
         return outputs, [changes.get(i, _no_tangent(each)) for i, each in enumerate(outputs)]
 
-    return with_lasting_rule(run, rule)
+    function = jax.custom_jvp(lambda *inputs: run(*inputs))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
 
 
 def _is_float(array: Array) -> bool:

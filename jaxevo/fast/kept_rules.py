@@ -2,10 +2,12 @@
 
 When an older JAX linearises a `scan`, it puts each such function's body in its place. The next
 derivative then follows the body, and that of `powers.exp`, which works on bits, is wrong in
-silence. JAX does not look inside a primitive, so each call becomes one.
+silence. JAX does not look inside a primitive, so each call in a step's derivative becomes one.
+
+The step itself stays open. In a primitive it would be hidden from `checkify` and from named axes,
+even in a program that takes no derivative.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -29,22 +31,8 @@ from jaxevo.fast.replay import replayed
 from jaxevo.types import PyTree
 
 Arrays = Sequence[Array]
-Flat = Callable[..., Arrays]
 
 _DROPS_RULES = VERSION < (0, 12, 2)
-
-
-def with_lasting_rule(function: Flat, rule: Callable[..., PyTree]) -> Flat:
-    """`function` as a `custom_jvp`, whose `rule` gets symbolic zeros and outlasts a `scan`."""
-
-    def ruled(body: Flat) -> Flat:
-        custom = jax.custom_jvp(lambda *inputs: body(*inputs))
-        custom.defjvp(rule, symbolic_zeros=True)
-        return custom
-
-    once = ruled(function)
-    # The outer rule serves as long as it is there, since it is quicker to trace.
-    return ruled(jax.jit(functools.partial(_sealed, once))) if _DROPS_RULES else once
 
 
 def with_rule_kept(equation: JaxprEqn, operands: list[Array]) -> Arrays | None:
@@ -57,7 +45,7 @@ def with_rule_kept(equation: JaxprEqn, operands: list[Array]) -> Arrays | None:
     return _sealed(lambda *flat: evaluated(own, [], *flat), *inputs.values())
 
 
-def _sealed(function: Flat, *inputs: Array) -> Arrays:
+def _sealed(function: Callable[..., Arrays], *inputs: Array) -> Arrays:
     program = jax.make_jaxpr(function)(*inputs)
     # JAX has to see a print, or a sum over a named axis.
     return function(*inputs) if program.effects else _kept_rule.bind(*inputs, program=program)

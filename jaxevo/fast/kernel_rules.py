@@ -21,7 +21,7 @@ _KERNEL_PRIMITIVES = frozenset(
     abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
     cbrt ceil clamp closed_call clz concatenate cond convert_element_type copy cos cosh cummax
     cummin cumprod cumsum custom_jvp_call custom_vjp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice kept_rule
+    dynamic_slice dynamic_update_slice
     eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
     logistic lt lt_to max min mul mulhi ne neg nextafter not optimization_barrier or pad
     platform_index population_count pow random_bits random_fold_in random_seed random_split

@@ -237,18 +237,25 @@ def test_a_second_derivative(layout):
     assert_matches_differences(slope, size=1)
 
 
+@pytest.mark.thorough
+def test_a_second_derivative_in_float32_through_a_power(layout):
+    def total(eta):
+        algorithm = je.GA(population=8, crossover=functools.partial(ops.sbx, eta=eta))
+        search = je.AskTell(algorithm, je.Box(-2.0, 2.0, shape=2))
+        return jnp.sum(by_scan(search, sphere, 0, 3).points)
+
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.value_and_grad(lambda at: jax.grad(total)(2 + at[0])))
+        assert abs(assert_matches_differences(slope, 1e-2, 1e-4, size=1)[0]) > 1e-3
+
+
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_the_rules_of_a_step_in_a_scan_last_to_the_second_order(outer, layout):
     """In float32 `exp` and `log` work on bits, so only their rules give their slopes."""
 
     def curvatures(step):
-        def total(weight, x):
-            turn = lambda carry, _: ((step(carry[0]), carry[1] + weight * carry[0]), None)  # noqa: E731
-            return lax.scan(turn, (x, 0.0), length=3)[0][1]
-
-        # The derivative in the weight passes the step by, so only the second meets its rule.
-        both = lambda x: [outer(jax.grad(total, first), 1)(1.0, x) for first in (0, 1)]  # noqa: E731
-        return jax.jit(jax.vmap(both))(np.float32([0.3, 0.9]))
+        twice = lambda x: lax.scan(lambda x, _: (step(x), None), x, length=2)[0]  # noqa: E731
+        return jax.jit(jax.vmap(outer(jax.grad(twice))))(np.float32([0.3, 0.9]))
 
     with jax.enable_x64(False):
         ours = jax.jit(lambda x: x * powers.stored_exp(x * powers.log(1 + x)))
