@@ -29,9 +29,9 @@ def plainly(program: ClosedJaxpr, *inputs: Array) -> list[Array]:
 
 def _plain_form(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array] | None:
     name, params = equation.primitive.name, equation.params
-    if not _makes_floats(equation):
+    if name not in ("cond", "while", "custom_jvp_call") or not _makes_floats(equation):
         return None
-    if name not in ("cond", "while"):
+    if name == "custom_jvp_call":
         return with_rule_kept(equation, operands)
     if name == "cond":  # of one for each platform, the compiler keeps a single branch
         return None if params.get("branches_platforms") else _every_branch(equation, *operands)
