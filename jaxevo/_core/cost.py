@@ -6,11 +6,12 @@ lie above 2.5e33 in float32 and 2.6e269 in float64, and the violation loses its 
 The derivative of such a cost would overflow, so it is counted in units of `infeasible_floor`.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+
+from jaxevo._core.slopes import with_slope
 
 
 def infeasible_floor(dtype: DTypeLike) -> float:
@@ -24,22 +25,18 @@ def _floor_bits(dtype: np.dtype) -> np.ndarray:
     return np.array(infeasible_floor(dtype), dtype).view(f"int{8 * dtype.itemsize}")
 
 
-@jax.custom_jvp
 def infeasible_cost(violation: Array) -> Array:
     """The cost of a positive violation. Positive floats are ordered as their bits are."""
     floor = _floor_bits(violation.dtype)
     bits = lax.bitcast_convert_type(violation, floor.dtype)
-    return lax.bitcast_convert_type(floor + (bits >> 4), violation.dtype)
+    cost = lax.bitcast_convert_type(floor + (bits >> 4), violation.dtype)
+    return with_slope(cost, violation, _slope)
 
 
-@infeasible_cost.defjvp
-def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _slope(tangent: Array, cost: Array, violation: Array) -> Array:
     """Between powers of two it is linear: 16 steps of the violation make one of the cost."""
-    (violation,), (tangent,) = primals, tangents
-    cost = infeasible_cost(violation)
-    return cost, tangent / _power_below(violation) * (
-        _power_below(cost) / infeasible_floor(cost.dtype) / 16
-    )
+    step = _power_below(cost) / infeasible_floor(cost.dtype) / 16
+    return tangent / _power_below(violation) * step
 
 
 def _power_below(x: Array) -> Array:

@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._core.cost import moving_as_share
+from jaxevo._core.slopes import moving_as
 from jaxevo.algorithms.abilities import Finishes
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import everyone, has_collapsed
 from jaxevo.fast import compute_once, order, put_row, take, update_if
-from jaxevo.fast.derivatives import moving_as
 from jaxevo.fast.indexing import put_rows, replace_rows, take_of_both, take_together
 from jaxevo.fast.running import sums
 from jaxevo.ops._common import Population, like

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxevo._core.slopes import in_place_of
 from jaxevo.fast.fusion import compute_once, launch_once
 from jaxevo.fast.indexing import take
 from jaxevo.fast.layouts import by_layout
@@ -33,9 +34,7 @@ def _flat_take(with_numbers: Callable[[Array], Array]) -> Take:
 
     batchable = jax.custom_batching.custom_vmap(take)
     batchable.def_vmap(of_all_runs)
-    differentiable = jax.custom_jvp(lambda rows, index: batchable(rows, index))
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(take, primals, tangents))
-    return jax.jit(differentiable)
+    return jax.jit(lambda rows, index: in_place_of(take, batchable, rows, index))
 
 
 _by_fused_numbers, _by_stored_numbers = _flat_take(lambda numbers: numbers), _flat_take(launch_once)

@@ -41,15 +41,6 @@ Arrays = Sequence[Array]
 _RECOMPUTING = "while", "checkpoint", "remat2"  # as a user's operator may hold them
 
 
-@jax.custom_jvp
-def moving_as(value: Array, other: Array) -> Array:
-    """`value`, with the derivative of the `other`."""
-    return value
-
-
-moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
-
-
 def differentiable(function: Callable[..., T]) -> Callable[..., T]:
     """A jitted `function`, with that derivative in its arguments and in what it closes over."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import VERSION
+from jaxevo._core.slopes import in_place_of
 from jaxevo.fast.control import update_in_place_if
 from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, current_layout
 
@@ -24,13 +25,10 @@ def unforeseeably_true() -> Array:
     return lax.optimization_barrier(jnp.array(True))
 
 
-@jax.custom_jvp
 def _through_a_loop(tree: T) -> T:
     zeros = functools.partial(jax.tree.map, jnp.zeros_like)
-    return update_in_place_if(~unforeseeably_true(), zeros, tree)
-
-
-_through_a_loop.defjvp(lambda primals, tangents: (_through_a_loop(*primals), *tangents))
+    never_zeroed = functools.partial(update_in_place_if, ~unforeseeably_true(), zeros)
+    return in_place_of(lambda tree: tree, never_zeroed, tree)
 
 
 @jax.jit

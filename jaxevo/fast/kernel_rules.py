@@ -28,7 +28,7 @@ _KERNEL_PRIMITIVES = frozenset(
     random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor erf_inv
+    tanh tile transpose unstack while with_slope xor erf_inv
     """.split()  # noqa: SIM905
 )
 # XLA widens narrower floats in fusions of a kind that a kernel cannot hold.

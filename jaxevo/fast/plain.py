@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import ClosedJaxpr, JaxprEqn, kind_of, scopes_of
-from jaxevo.fast.kept_rules import with_rule_kept
 from jaxevo.fast.replay import replayed
 
 
@@ -29,10 +28,8 @@ def plainly(program: ClosedJaxpr, *inputs: Array) -> list[Array]:
 
 def _plain_form(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array] | None:
     name, params = equation.primitive.name, equation.params
-    if name not in ("cond", "while", "custom_jvp_call") or not _makes_floats(equation):
+    if name not in ("cond", "while") or not _makes_floats(equation):
         return None
-    if name == "custom_jvp_call":
-        return with_rule_kept(equation, operands)
     if name == "cond":  # of one for each platform, the compiler keeps a single branch
         return None if params.get("branches_platforms") else _every_branch(equation, *operands)
     bounds = re.findall(r"at_most_(\d+)_turns", scopes_of(equation))

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import VERSION
+from jaxevo._core.slopes import in_place_of, with_slope
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import at_set_bits
 from jaxevo.fast.layouts import by_layout
@@ -34,7 +35,6 @@ def _series(x: Array, coefficients: Sequence[float]) -> Array:
     return total
 
 
-@jax.custom_jvp
 def log(x: Array) -> Array:
     """For finite `x` of at least 1e-37."""
     if x.dtype != np.float32:
@@ -44,12 +44,24 @@ def log(x: Array) -> Array:
     e = (bits - _ROOT_HALF) >> _MANTISSA
     m = lax.bitcast_convert_type(bits - (e << _MANTISSA), np.float32)
     s = (m - 1) / (m + 1)
-    return e.astype(np.float32) * math.log(2) + s * _series(s * s, [2 / k for k in (1, 3, 5, 7, 9)])
+    whole, terms = e.astype(np.float32), [2 / k for k in (1, 3, 5, 7, 9)]
+    return with_slope(whole * math.log(2) + s * _series(s * s, terms), x, _slope_of_log)
 
 
-@jax.custom_jvp
+def _slope_of_log(tangent: Array, value: Array, x: Array) -> Array:
+    return tangent / x
+
+
 def log_where(wanted: Array, x: Array) -> Array:
     """`log(x)` where it is `wanted`. Elsewhere it is that or 0, whichever costs less."""
+    return in_place_of(_plain_logs, _cheapest_logs, wanted, x)
+
+
+def _plain_logs(wanted: Array, x: Array) -> Array:
+    return jnp.log(jnp.where(wanted, x, 1))
+
+
+def _cheapest_logs(wanted: Array, x: Array) -> Array:
     if x.dtype == np.float32:
         return log(x)
     if not _LOGS_ONE_BY_ONE:
@@ -67,7 +79,6 @@ def _all_logs(size: int, batched: list[bool], wanted: Array, x: Array) -> tuple[
     return jnp.log(x), batched[1]
 
 
-@jax.custom_jvp
 def exp(x: Array) -> Array:
     """For `x` within +-85."""
     if x.dtype != np.float32:
@@ -77,10 +88,14 @@ def exp(x: Array) -> Array:
         np.int32
     )
     whole = e.astype(np.float32)
-    r = x - whole * _LOG_2_HIGH - whole * (math.log(2) - _LOG_2_HIGH)
+    r = lax.stop_gradient(x) - whole * _LOG_2_HIGH - whole * (math.log(2) - _LOG_2_HIGH)
     near_one = _series(r, [1 / math.factorial(k) for k in range(8)])
     bits = lax.bitcast_convert_type(near_one, np.int32) + (e << _MANTISSA)
-    return lax.bitcast_convert_type(bits, np.float32)
+    return with_slope(lax.bitcast_convert_type(bits, np.float32), x, _slope_of_exp)
+
+
+def _slope_of_exp(tangent: Array, value: Array, x: Array) -> Array:
+    return tangent * value
 
 
 def stored_exp(x: Array) -> Array:
@@ -127,8 +142,3 @@ def normal_quantile(u: Array) -> Array:
     """
     t = lax.rsqrt(8 - log(4 * u * (1 - u))) - _MIDDLE
     return (2 * u - 1) * _series(t, _normal_series())
-
-
-log.defjvps(lambda tangent, value, x: tangent / x)
-log_where.defjvps(None, lambda tangent, value, wanted, x: jnp.where(wanted, tangent / x, 0))
-exp.defjvps(lambda tangent, value, x: tangent * value)

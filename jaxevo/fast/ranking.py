@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.arrays import IN_RANGE
+from jaxevo._core.slopes import in_place_of
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import add_at, greatest_at, put, put_row, take
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout
@@ -249,7 +250,6 @@ def _looked_up(values: Array, others: Array) -> tuple[Array, Array]:
     return index, take(others, index)
 
 
-@jax.custom_jvp
 def _carried_along(values: Array, others: Array) -> tuple[Array, Array]:
     """`_looked_up` in one reduction, which saves a launch but which JAX cannot differentiate."""
 
@@ -261,14 +261,11 @@ def _carried_along(values: Array, others: Array) -> tuple[Array, Array]:
     return lax.reduce((values, lax.iota(np.int32, len(values)), others), last, lesser, [0])[1:]
 
 
-_carried_along.defjvp(lambda primals, tangents: jax.jvp(_looked_up, primals, tangents))
-
-
 def index_of_min_with(values: Array, others: Array) -> tuple[Array, Array]:
     """`index_of_min` of floats, none of which may be NaN, and the entry of `others` there."""
     return by_layout(
         in_turn=lambda: _looked_up(values, others),
-        side_by_side=lambda: _carried_along(values, others),
+        side_by_side=lambda: in_place_of(_looked_up, _carried_along, values, others),
     )
 
 

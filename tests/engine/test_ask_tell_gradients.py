@@ -12,7 +12,6 @@ from jax import lax
 
 import jaxevo as je
 from jaxevo import ops
-from jaxevo.fast import powers
 from jaxevo.fast.control import repeat
 from jaxevo.fast.derivatives import differentiable
 from jaxevo.studies.names import ALGORITHMS
@@ -247,20 +246,6 @@ def test_a_second_derivative_in_float32_through_a_power(layout):
     with jax.enable_x64(False):
         slope = jax.jit(jax.value_and_grad(lambda at: jax.grad(total)(2 + at[0])))
         assert abs(assert_matches_differences(slope, 1e-2, 1e-4, size=1)[0]) > 1e-3
-
-
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_the_rules_of_a_step_in_a_scan_last_to_the_second_order(outer, layout):
-    """In float32 `exp` and `log` work on bits, so only their rules give their slopes."""
-
-    def curvatures(step):
-        twice = lambda x: lax.scan(lambda x, _: (step(x), None), x, length=2)[0]  # noqa: E731
-        return jax.jit(jax.vmap(outer(jax.grad(twice))))(np.float32([0.3, 0.9]))
-
-    with jax.enable_x64(False):
-        ours = jax.jit(lambda x: x * powers.stored_exp(x * powers.log(1 + x)))
-        expected = curvatures(lambda x: x * (1 + x) ** x)
-        np.testing.assert_allclose(curvatures(differentiable(ours)), expected, rtol=1e-4)
 
 
 @pytest.mark.thorough

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxevo import random
 from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
+from jaxevo._core.slopes import moving_as
 from jaxevo.algorithms import Algorithm, abilities
 from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options
@@ -38,7 +39,7 @@ from jaxevo.engine.run.waiting import Waiting
 from jaxevo.engine.storage.result import Result
 from jaxevo.fast import choose
 from jaxevo.fast.cache import bounded_jit
-from jaxevo.fast.derivatives import differentiable, moving_as
+from jaxevo.fast.derivatives import differentiable
 from jaxevo.fast.meshes import mesh_of_data, on_mesh, unsplit, whole_on_each_device
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.spaces import Space

@@ -4,8 +4,10 @@ import functools
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxevo._core.checks import is_traced
+from jaxevo._core.slopes import with_slope
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan import machine
@@ -44,11 +46,13 @@ def whole_search(task: Task, starts: Start, run_args: Args) -> Result:
 
 
 _search = on_each_shard(unsplit(bounded_jit(whole_search)))
-_without_derivative = jax.custom_jvp(_search)
 
 
-@_without_derivative.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
+def _without_derivative(leaf: Array) -> Array:
+    return with_slope(leaf, leaf, _refuse) if is_traced(leaf) else leaf
+
+
+def _refuse(tangent: Array, value: Array, x: Array) -> Array:
     raise TypeError(
         "minimize and maximize have no gradient; use je.argmin, which takes the same "
         "arguments. To treat the result as a constant, stop the gradient of their inputs."
@@ -61,6 +65,5 @@ def solve_traced(request: Request, *, as_a_constant: bool) -> Result:
     starts = request.starts(np.arange(len(request.runs)))
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
-        if as_a_constant:
-            return _search(*lax.stop_gradient((task, starts, run_args)))
-        return _without_derivative(task, starts, run_args)
+        fixed = lax.stop_gradient if as_a_constant else _without_derivative
+        return _search(*jax.tree.map(fixed, (task, starts, run_args)))

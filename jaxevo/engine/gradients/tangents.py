@@ -19,7 +19,7 @@ def with_tangent(value: Array, inputs: PyTree, rule: Rule) -> Array:
 
     JAX may drop the rule of a `custom_jvp` inside a `scan`, and a second derivative is then zero
     in silence. A primitive keeps its rule, and traces it only when that order is asked for.
-    `fast/kept_rules.py` does the same for rules that are already written as a `custom_jvp`.
+    `_core/slopes.py` has a cheaper form for elementwise rules, which may stand in a search's step.
     """
     leaves, tree = jax.tree.flatten(inputs)
 

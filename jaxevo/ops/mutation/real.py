@@ -2,20 +2,20 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import random
 from jaxevo._core.settings import keywords, non_negative, probability
-from jaxevo.fast.layouts import by_layout, current_layout, settled_as
+from jaxevo._core.slopes import with_slope
+from jaxevo.fast.layouts import by_layout
 from jaxevo.fast.powers import exp, log, normal_quantile
 from jaxevo.ops._common import RealSpace, floats, inside, like, reals
 from jaxevo.ops.mutation.rare import rare_values
-from jaxevo.types import Args, Key, Scalar
+from jaxevo.types import Key, Scalar
 
 
 def per_gene(rate: Scalar | None, genes: int) -> Scalar:
@@ -37,28 +37,23 @@ def _moved(
     return inside(x + steps * like(scale * width, x), space, user)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _polynomial_steps(
-    eta: Array, words: Array, rate: Scalar, shape: tuple[int, ...], laid_out: str
-) -> Array:
-    def step(word: Array) -> Array:
-        u = random.to_unit(word, eta.dtype)
-        size = 1 - exp(log(2 * jnp.minimum(u, 1 - u)) * (1 / (eta + 1)))
-        return jnp.where(u < 0.5, -size, size)
-
-    with settled_as(laid_out):  # JAX may call the rule below after the caller's context has closed
-        return rare_values(words, rate, shape, step)
-
-
-@_polynomial_steps.defjvp
-def _polynomial_steps_jvp(
-    shape: tuple[int, ...], laid_out: str, primals: tuple[Array, Array, Array], tangents: Args
-) -> tuple[Array, Array]:
+def _polynomial_steps(eta: Array, words: Array, rate: Scalar, shape: tuple[int, ...]) -> Array:
     # `rare_values` may loop a varying number of times, which reverse mode cannot follow. The
     # derivative in eta can be read off the step itself.
-    steps = _polynomial_steps(*primals, shape, laid_out)
+    fixed_eta, fixed_rate = lax.stop_gradient((eta, rate))
+
+    def step(word: Array) -> Array:
+        u = random.to_unit(word, eta.dtype)
+        size = 1 - exp(log(2 * jnp.minimum(u, 1 - u)) * (1 / (fixed_eta + 1)))
+        return jnp.where(u < 0.5, -size, size)
+
+    steps = rare_values(words, fixed_rate, shape, step)
+    return with_slope(steps, jnp.broadcast_to(eta, shape), _slope_in_eta)
+
+
+def _slope_in_eta(tangent: Array, steps: Array, eta: Array) -> Array:
     power = 1 - jnp.abs(steps)
-    return steps, jnp.sign(steps) * xlogy(power, power) / (primals[0] + 1) * tangents[0]
+    return jnp.sign(steps) * xlogy(power, power) / (eta + 1) * tangent
 
 
 @keywords(eta=non_negative, width=non_negative)
@@ -84,7 +79,7 @@ def polynomial_mutation(
     """
     x = floats(x)
     words, rate = random.key_words(key), per_gene(rate, x.shape[-1])
-    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape, current_layout())
+    steps = _polynomial_steps(jnp.asarray(eta, x.dtype), words, rate, x.shape)
     return _moved(x, steps, 1.0, space, width, "polynomial_mutation")
 
 
