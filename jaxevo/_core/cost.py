@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxevo._core.slopes import with_slope
+from jaxevo._core.stated_slopes import with_slope
 
 
 def infeasible_floor(dtype: DTypeLike) -> float:

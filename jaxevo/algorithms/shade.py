@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxevo import random
 from jaxevo._core.cost import moving_as_share
-from jaxevo._core.slopes import moving_as
+from jaxevo._core.stated_slopes import moving_as
 from jaxevo.algorithms.abilities import Finishes
 from jaxevo.algorithms.base import Algorithm, Batch, rate, size
 from jaxevo.algorithms.breeding import everyone, has_collapsed

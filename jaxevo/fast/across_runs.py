@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxevo._core.slopes import in_place_of
+from jaxevo._core.stated_slopes import in_place_of
 from jaxevo.fast.fusion import compute_once, launch_once
 from jaxevo.fast.indexing import take
 from jaxevo.fast.layouts import by_layout

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import VERSION
-from jaxevo._core.slopes import in_place_of
+from jaxevo._core.stated_slopes import in_place_of
 from jaxevo.fast.control import update_in_place_if
 from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, current_layout
 

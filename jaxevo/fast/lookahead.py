@@ -60,8 +60,6 @@ def _acts(equation: JaxprEqn) -> bool:
 
 def _body_to_open(equation: JaxprEqn, kinds: set[int]) -> ClosedJaxpr | None:
     """The body of a call that may hold both small, foreseeable work and other work."""
-    if equation.primitive.name == "custom_jvp_call" and _TURN in kinds:
-        return equation.params["call_jaxpr"]
     if equation.primitive.name == "jit" and {_TURN, _CARRY} <= kinds:
         return equation.params["jaxpr"]
     return None

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.jax_internals import VERSION
-from jaxevo._core.slopes import in_place_of, with_slope
+from jaxevo._core.stated_slopes import in_place_of, with_slope
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import at_set_bits
 from jaxevo.fast.layouts import by_layout

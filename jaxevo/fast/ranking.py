@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.arrays import IN_RANGE
-from jaxevo._core.slopes import in_place_of
+from jaxevo._core.stated_slopes import in_place_of
 from jaxevo.fast.fusion import compute_once
 from jaxevo.fast.indexing import add_at, greatest_at, put, put_row, take
 from jaxevo.fast.layouts import ALL_PAIRS, by_layout

@@ -121,6 +121,19 @@ def test_a_gradient_through_minimize_is_an_error_not_a_zero():
     assert jax.grad(constant)(1.0) == pytest.approx(1, abs=0.01)
 
 
+def test_what_an_operator_closes_over_has_no_gradient_either(layout):
+    def least(size):
+        def mutation(key, x, space, rate):
+            return x + size * jax.random.normal(key, x.shape)
+
+        algorithm = je.GA(population=8, mutation=mutation)
+        return je.minimize(sphere, BOX, key=0, max_evals=32, algorithm=algorithm).fun
+
+    for function in least, jax.jit(least):
+        with pytest.raises(TypeError, match=r"no gradient; use je\.argmin"):
+            jax.grad(function)(0.5)
+
+
 def test_own_operators_plug_in_and_cannot_leave_the_space(layout):
     def wild(key, x, space, rate):
         noise = jax.random.normal(key, x.shape)

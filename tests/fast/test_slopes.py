@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxevo as je
 from jaxevo import ops
-from jaxevo._core.slopes import moving_as
+from jaxevo._core.stated_slopes import moving_as
 from jaxevo.fast import powers
 from jaxevo.fast.across_runs import take_in_passing
 from jaxevo.fast.derivatives import differentiable

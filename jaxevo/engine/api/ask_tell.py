@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxevo import random
 from jaxevo._core import checks, precision
 from jaxevo._core.context import own_settings
-from jaxevo._core.slopes import moving_as
+from jaxevo._core.stated_slopes import moving_as
 from jaxevo.algorithms import Algorithm, abilities
 from jaxevo.engine.plan.notice import Notice
 from jaxevo.engine.plan.setup import MAX_EVALS, Setup, refuse_python_options

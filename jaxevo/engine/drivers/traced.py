@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxevo._core.checks import is_traced
-from jaxevo._core.slopes import with_slope
+from jaxevo._core.jax_internals import under_a_transformation
+from jaxevo._core.stated_slopes import with_slope
 from jaxevo.engine.drivers.in_turn import loop
 from jaxevo.engine.drivers.side_by_side import loop as side_by_side
 from jaxevo.engine.plan import machine
@@ -21,6 +22,7 @@ from jaxevo.fast.fusion import opaque
 from jaxevo.fast.kernel import on_trial
 from jaxevo.fast.layouts import by_layout
 from jaxevo.fast.meshes import on_mesh, unsplit
+from jaxevo.fast.programs import closed
 from jaxevo.fast.shards import on_each_shard
 from jaxevo.fast.threads import item_by_item
 from jaxevo.types import Args, PyTree
@@ -49,7 +51,7 @@ _search = on_each_shard(unsplit(bounded_jit(whole_search)))
 
 
 def _without_derivative(leaf: Array) -> Array:
-    return with_slope(leaf, leaf, _refuse) if is_traced(leaf) else leaf
+    return with_slope(leaf, leaf, _refuse)
 
 
 def _refuse(tangent: Array, value: Array, x: Array) -> Array:
@@ -65,5 +67,9 @@ def solve_traced(request: Request, *, as_a_constant: bool) -> Result:
     starts = request.starts(np.arange(len(request.runs)))
     with on_mesh(request.mesh):
         task, run_args = request.replicated()
+        if not under_a_transformation():
+            return _search(task, starts, run_args)
+        # In the trace, whatever an operator closes over has become an input too.
+        search, inputs, _ = closed(_search, task, starts, run_args)
         fixed = lax.stop_gradient if as_a_constant else _without_derivative
-        return _search(*jax.tree.map(fixed, (task, starts, run_args)))
+        return search([fixed(each) if is_traced(each) else each for each in inputs])

@@ -17,9 +17,8 @@ Rule = Callable[[PyTree, PyTree], Array]
 def with_tangent(value: Array, inputs: PyTree, rule: Rule) -> Array:
     """`value` as a function of `inputs`, whose derivative `rule` gives. It closes over no array.
 
-    JAX may drop the rule of a `custom_jvp` inside a `scan`, and a second derivative is then zero
-    in silence. A primitive keeps its rule, and traces it only when that order is asked for.
-    `_core/slopes.py` has a cheaper form for elementwise rules, which may stand in a search's step.
+    It is a primitive for the reason that `_core/stated_slopes.py` gives. Its rule need not be
+    elementwise, and is traced only when that order is asked for.
     """
     leaves, tree = jax.tree.flatten(inputs)
 

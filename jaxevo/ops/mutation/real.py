@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxevo import random
 from jaxevo._core.settings import keywords, non_negative, probability
-from jaxevo._core.slopes import with_slope
+from jaxevo._core.stated_slopes import with_slope
 from jaxevo.fast.layouts import by_layout
 from jaxevo.fast.powers import exp, log, normal_quantile
 from jaxevo.ops._common import RealSpace, floats, inside, like, reals
@@ -48,7 +48,7 @@ def _polynomial_steps(eta: Array, words: Array, rate: Scalar, shape: tuple[int, 
         return jnp.where(u < 0.5, -size, size)
 
     steps = rare_values(words, fixed_rate, shape, step)
-    return with_slope(steps, jnp.broadcast_to(eta, shape), _slope_in_eta)
+    return with_slope(steps, jnp.broadcast_to(eta, steps.shape), _slope_in_eta)
 
 
 def _slope_in_eta(tangent: Array, steps: Array, eta: Array) -> Array:

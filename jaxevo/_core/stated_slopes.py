@@ -22,7 +22,11 @@ Slope = Callable[[Array, Array, Array], Array]
 
 
 def with_slope(value: Array, x: Array, slope: Slope) -> Array:
-    """`value` as an elementwise function of `x`, of the same shape and dtype, and of no more."""
+    """`value` as an elementwise function of `x`, which has the same shape and dtype.
+
+    JAX still traces the value's own derivative, and then discards it. Where that would fail or
+    take long, compute the value from `stop_gradient(x)`.
+    """
     return _with_slope.bind(value, x, slope=slope)
 
 
@@ -33,7 +37,7 @@ def moving_as(value: Array, other: Array) -> Array:
 
 
 def in_place_of(plain: Callable[..., T], fast: Callable[..., T], *inputs: PyTree) -> T:
-    """`fast(*inputs)`, with the derivative of `plain`. The compiler drops what is not used."""
+    """`fast(*inputs)`, with the derivative of `plain`. XLA drops whatever is not used."""
     return jax.tree.map(moving_as, fast(*lax.stop_gradient(inputs)), plain(*inputs))
 
 
