@@ -8,13 +8,16 @@ from jax import lax
 
 import jaxevo as je
 from jaxevo import ops
+from jaxevo._core.jax_internals import bare, kind_of
 from jaxevo._core.stated_slopes import moving_as
-from jaxevo.fast import powers
+from jaxevo.fast import compute_once, powers
 from jaxevo.fast.across_runs import take_in_passing
 from jaxevo.fast.derivatives import differentiable
+from jaxevo.fast.programs import equations
 from jaxevo.fast.ranking import index_of_min_with
 from tests.helpers import thorough
 
+STORES = "while", "optimization_barrier"
 BOX = je.Box(-9.0, 9.0, shape=12)
 PARENTS = np.float32(np.random.default_rng(0).uniform(-1, 1, (2, 12)))
 
@@ -88,6 +91,15 @@ def test_a_searchs_refusal_lasts_to_the_second_order(layout):
 
     with pytest.raises(TypeError, match="have no gradient"):
         jax.eval_shape(jax.jacfwd(jax.grad(total), 1), 1.0, 0.5)
+
+
+def test_a_differentiated_step_still_stores_what_it_computes_once():
+    """Computed twice, a value may round in two ways, and the search would go astray."""
+    step = differentiable(jax.jit(lambda x: compute_once(3 * x)))
+    with je.layout("in_turn"):
+        program = bare(jax.make_jaxpr(lambda x: jax.jvp(step, [x], [x]))(1.0))
+    stores = [each for each in equations(program) if each.primitive.name in STORES]
+    assert any(kind_of(var).dtype == np.float32 for each in stores for var in each.outvars)
 
 
 @pytest.mark.parametrize("axes", [(0, 0), (0, 1), (0, None), (None, 0)])
