@@ -51,17 +51,22 @@ def choose(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else _where(condition, a, b), yes, no)
 
 
+def one_turn_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
+    """It states no bound, so `fast/plain.py` leaves it a loop in a differentiated step."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, tree),
+    )[1]
+
+
 def update_in_place_if(condition: Array, update: Callable[[T], T], tree: T) -> T:
     """`update_if` as a loop of at most one turn, which works in place where a branch would copy.
 
     Side by side this makes the host wait, and is skipped only if no run needs it.
     """
     with at_most(1):
-        return lax.while_loop(
-            lambda carry: carry[0],
-            lambda carry: (jnp.array(False), update(carry[1])),
-            (condition, tree),
-        )[1]
+        return one_turn_if(condition, update, tree)
 
 
 def update_if(condition: Array, update: Callable[[T], T], tree: T) -> T:

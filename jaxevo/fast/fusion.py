@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxevo._core.jax_internals import VERSION
 from jaxevo._core.stated_slopes import in_place_of
+from jaxevo.fast.control import one_turn_if
 from jaxevo.fast.layouts import SIDE_BY_SIDE, by_layout, current_layout
 
 T = TypeVar("T")
@@ -25,15 +26,8 @@ def unforeseeably_true() -> Array:
 
 
 def _through_a_loop(tree: T) -> T:
-    """The loop states no bound, or `fast/plain.py` would take it out of a differentiated step."""
-
-    def never_zeroed(tree: T) -> T:
-        return lax.while_loop(
-            lambda carry: carry[0],
-            lambda carry: (jnp.array(False), jax.tree.map(jnp.zeros_like, carry[1])),
-            (~unforeseeably_true(), tree),
-        )[1]
-
+    zeros = functools.partial(jax.tree.map, jnp.zeros_like)
+    never_zeroed = functools.partial(one_turn_if, ~unforeseeably_true(), zeros)
     return in_place_of(lambda tree: tree, never_zeroed, tree)
 
 
